@@ -1,0 +1,1 @@
+"""The engine side of the core: the contracts, the data model and selections."""

@@ -1,0 +1,109 @@
+"""What an engine is, and what its writer does. The reader is in `reader.py`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from operanda._errors import UnsupportedError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from operanda._engines.model import Block
+    from operanda._engines.reader import Reader
+    from operanda._parameters import Parameter, Settings
+    from operanda._types import Array, AttributeValue
+
+
+@dataclass(frozen=True)
+class OpenOptions:
+    settings: Settings
+    """The engine's own parameters, parsed."""
+    comm: Any = None
+    """An mpi4py communicator, all of whose ranks open together; None in a serial program."""
+    append: bool = False
+    streaming: bool = False
+    """The reader goes step by step, and may follow a running writer."""
+    secrets: Mapping[str, object] = field(default_factory=dict, repr=False)
+    """The reader's pairs for operators, such as keys."""
+
+
+class Engine:
+    """Stores or moves steps. Set `name`, and write `writer`, `reader` or both."""
+
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    ignored: ClassVar[tuple[str, ...]] = ()
+    """Keys that it accepts without effect, because ADIOS2's engine knows them; `*` for any."""
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """File name endings, such as `.h5`, that choose it when no engine is named."""
+
+    def __init__(self, asked_as: str) -> None:
+        self.asked_as = asked_as.strip().lower()
+        """The name or alias by which it was chosen, in lower case."""
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether an existing `path` has this engine's format. Must be quick: all are asked."""
+        return False
+
+    def writer(self, path: str, options: OpenOptions) -> Writer:
+        raise UnsupportedError(f"the {self.name} engine cannot write")
+
+    def reader(self, path: str, options: OpenOptions) -> Reader:
+        raise UnsupportedError(f"the {self.name} engine cannot read")
+
+
+class Writer(ABC):
+    """Takes steps: `begin_step`, any number of puts, `end_step`; at last `close` or `abort`.
+
+    The caller keeps to that order. Under MPI, `end_step` and `close` are collective.
+    """
+
+    first_step: int = 0
+    """The number of the first step that it writes: not 0 when appending."""
+    takes_device_arrays: bool = False
+    """`put` may be given a device array. Otherwise the caller copies it to the host."""
+
+    def begin_step(self) -> None:  # noqa: B027 - optional
+        """Start a step."""
+
+    @abstractmethod
+    def put(self, block: Block, data: Array) -> None:
+        """Take `data`, which the caller may change as soon as this returns.
+
+        It has the block's extent (0-d for a value) and dtype, in any memory layout. An engine that
+        cannot apply `block.operator` must refuse it if it `conceals`, never store plain text.
+        """
+
+    @abstractmethod
+    def put_attribute(self, name: str, value: AttributeValue) -> None:
+        """Define or change an attribute from this step on. `T/units` belongs to variable `T`."""
+
+    def flush(self) -> None:  # noqa: B027 - optional
+        """Move buffered data on, without ending the step."""
+
+    @abstractmethod
+    def end_step(self) -> None:
+        """Commit the step, or raise and leave no part of it."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Finish, between steps. A second call does nothing."""
+
+    def abort(self, cause: BaseException) -> None:
+        """Close because of `cause`, at any point: keep the finished steps and drop an open one."""
+        self.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            self.close()
+        else:
+            self.abort(error)

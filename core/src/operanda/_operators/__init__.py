@@ -1,0 +1,1 @@
+"""The operator side of the core: the contract, bounds, blocks and chains."""

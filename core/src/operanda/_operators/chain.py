@@ -1,0 +1,185 @@
+"""One operator or several in a row, set up and ready for data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from operanda._devices import as_array, dtype_of, is_device_array
+from operanda._errors import LimitError, ParameterError, UsageError, warn
+from operanda._limits import MAX_CHAIN_LENGTH
+from operanda._operators import lookup
+from operanda._operators.contract import Operator
+from operanda._operators.encoding import Encoded, Source, encode_tile
+from operanda._operators.summary import Summary
+from operanda._operators.tiles import box_index, boxes
+from operanda._spec import format_spec, parse_spec
+from operanda._types import STRING, DType, Shape
+
+Operation: TypeAlias = "str | Chain | Sequence[Any]"
+"""A spec; a chain; or a name followed by mappings of pairs, each overriding those before it."""
+
+
+class Tile(NamedTuple):
+    """A part of an array, at `start` within it, that can be encoded on any thread."""
+
+    start: Shape
+    shape: Shape
+    stages: Sequence[Operator]
+    data: Any
+    host: Any
+    fill: float | None
+
+    def encode(self) -> Encoded:
+        return encode_tile(self.stages, Source(self.data, self.host), self.fill)
+
+
+class Chain:
+    """What `get_operator` returns. It holds no data, so threads may share it."""
+
+    def __init__(self, stages: Sequence[Operator]) -> None:
+        _check_order(stages)
+        self.stages = tuple(stages)
+        self.name = "+".join(stage.name for stage in stages)
+        self.lossy = any(stage.lossy for stage in stages)
+        self.conceals = any(stage.conceals for stage in stages)
+        self.parallel = all(stage.parallel for stage in stages)
+        self.relative = any(stage.relative for stage in stages)
+        """Its bound is over the whole array: `split` needs a `Summary` if given only a part."""
+        self.splittable = all(stage.tile_bytes is not None for stage in stages)
+        """Its bound holds for an array if it holds for the parts."""
+        fills = [stage.settings["fill"] for stage in stages if stage.lossy]
+        self.fill: float | None = next((fill for fill in fills if fill is not None), None)
+
+    @property
+    def specs(self) -> list[str]:
+        """A spec for each stage, without secret values."""
+        return [format_spec(stage.name, stage.settings.public()) for stage in self.stages]
+
+    @property
+    def portable(self) -> bool:
+        """Whether every block will be one that ADIOS2 reads."""
+        only, *more = self.stages
+        known = only.block_id is not None or only.plugin_library is not None
+        return known and only.portable and not more and self.fill is None
+
+    def __repr__(self) -> str:
+        return f"<operator {' + '.join(self.specs)}>"
+
+    def refuses(self, dtype: DType, shape: Shape) -> str | None:
+        """Why it cannot take such an array, or None if it can."""
+        return "operators take numbers" if dtype == STRING else self.stages[0].refuses(dtype, shape)
+
+    def fitted(self, dtype: DType, shape: Shape, *, lossy: bool = True) -> Chain | None:
+        """The stages that can take such an array, if any are left. Encryption is never dropped."""
+        kept: list[Operator] = []
+        for stage in self.stages:
+            unfit = not kept and stage.refuses(dtype, shape)
+            if stage.conceals or not (unfit or (stage.lossy and not lossy)):
+                kept.append(stage)
+        if len(kept) == len(self.stages):
+            return self
+        return Chain(kept) if kept else None
+
+    def with_fill(self, fill: float | None) -> Chain:
+        """This chain with `fill` on its lossy stages."""
+        return Chain([stage.replace(fill=fill) if stage.lossy else stage for stage in self.stages])
+
+    def encode(self, array: Any) -> bytes:
+        """`array` as one ADIOS2 block, header and all."""
+        (tile,) = self.split(array, tile_bytes=0)
+        encoded = tile.encode()
+        FallbackWarnings().note("the array", encoded)
+        return encoded.data
+
+    def split(
+        self, array: Any, *, tile_bytes: int | None = None, summary: Summary | None = None
+    ) -> list[Tile]:
+        """`array` as tiles: of the operator's own size, of `tile_bytes`, or just one if that is 0.
+
+        A relative bound is taken over `summary`, by default that of `array`. The tiles are views.
+        """
+        on_device = self.stages[0].takes_device_arrays and is_device_array(array)
+        data = array if on_device else as_array(array)
+        shape, dtype = tuple(data.shape), dtype_of(data)
+        if refusal := self.refuses(dtype, shape):
+            raise UsageError(refusal)
+        stages, host = self.stages, None
+        if self.relative:
+            if summary is None:
+                host = as_array(data)
+                summary = Summary.of(host, self.fill)
+            stages = tuple(stage.prepare(summary) if stage.relative else stage for stage in stages)
+        if tile_bytes == 0 or on_device or not self.splittable or not shape or 0 in shape:
+            return [Tile((0,) * len(shape), shape, stages, data, host, self.fill)]
+        nbytes = tile_bytes or max(stage.tile_bytes or 0 for stage in stages)
+        codec = next((stage for stage in stages if stage.lossy or not stage.is_filter), stages[0])
+        return [
+            Tile(start, count, stages, data[box_index(start, count)], None, self.fill)
+            for start, count in boxes(shape, codec.tile(shape, dtype, nbytes))
+        ]
+
+
+class FallbackWarnings:
+    """Tells the user, once for each variable, that a block was stored losslessly."""
+
+    def __init__(self) -> None:
+        self._told: set[str] = set()
+
+    def note(self, variable: str, encoded: Encoded) -> None:
+        if encoded.fallback and variable not in self._told:
+            self._told.add(variable)
+            warn(
+                f"{variable}: a block is stored losslessly because {encoded.fallback}. If some "
+                "cells mark missing data, name their value with fill=<value> or fill=nan"
+            )
+
+
+def get_operator(spec: str | Sequence[Operation], /, **pairs: object) -> Chain:
+    """The operator for a name or spec, with `pairs` on top; for a list of those, their chain."""
+    if isinstance(spec, str):
+        return build_chain([(spec, pairs)])
+    if pairs:
+        raise UsageError("give each operator of a chain its own pairs, in its spec")
+    return build_chain(spec)
+
+
+def build_chain(operations: Sequence[Operation], *, lenient: bool = False) -> Chain:
+    """The chain of `operations`. `lenient` warns of an unknown key where ADIOS2 would ignore it."""
+    if len(operations) == 2 and isinstance(operations[1], Mapping):
+        operations = [operations]
+    stages: list[Operator] = []
+    for operation in operations:
+        if isinstance(operation, Chain):
+            stages += operation.stages
+            continue
+        entry = (operation,) if isinstance(operation, str) else operation
+        if not (
+            isinstance(entry, Sequence)
+            and entry
+            and isinstance(entry[0], str)
+            and all(isinstance(layer, Mapping) for layer in entry[1:])
+        ):
+            raise UsageError("an operation is a spec or a pair, as in ('zfp', {'accuracy': 1e-3})")
+        name, pairs = parse_spec(entry[0])
+        stages.append(lookup.build(name, [pairs, *entry[1:]], lenient=lenient))
+    return Chain(stages)
+
+
+def _check_order(stages: Sequence[Operator]) -> None:
+    if not stages:
+        raise UsageError("a chain needs at least one operator")
+    if len(stages) > MAX_CHAIN_LENGTH:
+        raise LimitError(f"a chain may have at most {MAX_CHAIN_LENGTH} operators")
+    for index, stage in enumerate(stages):
+        for earlier in stages[:index]:
+            order = f"{stage.name} cannot come after {earlier.name}"
+            needs_array = stage.lossy or stage.refuses(np.dtype(np.uint8), (2**16,))
+            if needs_array and not earlier.is_filter:
+                raise ParameterError(
+                    f"{order}, whose output is plain bytes: put {stage.name} first, or drop one"
+                )
+            if stage.lossy and earlier.lossy and (earlier.relative or earlier.bound()):
+                raise ParameterError(f"{order}: their errors would add up and break its bound")

@@ -1,0 +1,151 @@
+"""From a block back to an array."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from operanda._errors import CorruptError, Error, LimitError, PluginError, UnsupportedError
+from operanda._operators import blocks, lookup
+from operanda._operators.contract import Operator
+from operanda._operators.fill import restore_fill, split_mask
+from operanda._parameters import Settings, match_pairs, report_unknown
+from operanda._registry import operators
+from operanda._types import Array, Bytes, DType, Shape, byte_view, element_type
+
+
+def decode(block: Bytes, /, shape: Sequence[int], dtype: Any, **secrets: object) -> Array:
+    """The array in `block`, whichever installed operators wrote it. Keys go in `secrets`."""
+    if unknown := [key for key in secrets if key.lower() not in lookup.reader_keys()]:
+        known = [p for kind in operators().values() for p in kind.parameters if p.from_reader]
+        report_unknown("decode", known, unknown, lenient=False)
+    array = decode_block(block, tuple(map(int, shape)), element_type(dtype), secrets)
+    shared = not array.flags.writeable or np.may_share_memory(array, np.frombuffer(block, np.uint8))
+    return array.copy() if shared else array
+
+
+def decode_block(block: Bytes, shape: Shape, dtype: DType, secrets: Mapping[str, object]) -> Array:
+    """As `decode`, but the result may be read-only, unaligned, or share memory with `block`."""
+    if 0 in shape:
+        return np.empty(shape, dtype)
+    header = blocks.parse_header(block)
+    if header.stages:
+        return _decode_stages(header.stages, header.payload, shape, dtype, secrets)
+    if header.block_id == blocks.NULL_ID:
+        return _decode_null(header.payload, shape, dtype)
+    if header.library is None:
+        kind = lookup.by_block_id(header.block_id)
+        _check_version(kind, header.version)
+    else:
+        kind = lookup.by_library(header.library)
+        if kind.plugin_library is None:
+            raise UnsupportedError(f"{kind.name} cannot read ADIOS2's {header.library} plugin")
+    return run_decoder(_for_reading(kind, {}, secrets), header.payload, shape, dtype)
+
+
+def block_operators(block: Bytes) -> tuple[str, ...]:
+    """The names of the operators in a block, in the order applied. Its first KiBs are enough."""
+    header = blocks.parse_header(block)
+    if header.stages:
+        return tuple(stage.name for stage in header.stages if stage.name != blocks.MASK_STAGE)
+    try:
+        if header.library is None:
+            return (lookup.by_block_id(header.block_id).name,)
+        return (lookup.by_library(header.library).name,)
+    except (PluginError, UnsupportedError):
+        unknown = header.library or f"number {header.block_id}"
+        return (blocks.ADIOS2_NAMES.get(header.block_id, unknown),)
+
+
+def block_is_portable(block: Bytes) -> bool:
+    """Whether an ADIOS2 that has the operator can read this block."""
+    return not blocks.parse_header(block).stages
+
+
+def run_decoder(operator: Operator, payload: memoryview, shape: Shape, dtype: DType) -> Array:
+    try:
+        result = operator.decode(payload, shape, dtype)
+    except Error:
+        raise
+    except ImportError as error:
+        raise PluginError(f"{operator.name} cannot load its library: {error}") from error
+    except MemoryError as error:
+        raise LimitError(f"no memory to decode a {operator.name} block of {shape}") from error
+    except Exception as error:
+        raise CorruptError(f"{operator.name} cannot decode the block: {error}") from error
+    return _as_elements(result, shape, dtype, operator.name)
+
+
+def _as_elements(data: Bytes | Array, shape: Shape, dtype: DType, source: str) -> Array:
+    raw = byte_view(data) if isinstance(data, np.ndarray) else memoryview(data)
+    if raw.nbytes != math.prod(shape) * dtype.itemsize:
+        raise CorruptError(
+            f"the {source} block holds {raw.nbytes} bytes, which is not {dtype} of shape {shape}"
+        )
+    return np.frombuffer(raw, dtype).reshape(shape)
+
+
+def _decode_null(payload: memoryview, shape: Shape, dtype: DType) -> Array:
+    # The count has 4 bytes from a 32-bit writer, and is in the writer's byte order.
+    nbytes = math.prod(shape) * dtype.itemsize
+    count = payload[: max(0, len(payload) - nbytes)]
+    counts = int.from_bytes(count, "little"), int.from_bytes(count, "big")
+    if len(count) not in (4, 8) or nbytes not in counts:
+        raise CorruptError(f"the null block does not hold {dtype} of shape {shape}")
+    return _as_elements(payload[len(count) :], shape, dtype, "null")
+
+
+def _decode_stages(
+    stages: Sequence[blocks.Stage],
+    payload: memoryview,
+    shape: Shape,
+    dtype: DType,
+    secrets: Mapping[str, object],
+) -> Array:
+    first = stages[0]
+    if (math.prod(first.shape), first.dtype) != (math.prod(shape), dtype):
+        raise CorruptError(
+            f"the block holds {first.dtype} of shape {first.shape}, not {dtype} of shape {shape}"
+        )
+    largest = blocks.largest_stage_input(math.prod(shape) * dtype.itemsize)
+    if any(not 0 < math.prod(s.shape) * s.dtype.itemsize <= largest for s in stages):
+        raise CorruptError("a stage of the block claims a size that does not fit its variable")
+    mask = None
+    for stage in reversed(stages):
+        if stage.name == blocks.MASK_STAGE:
+            *mask, payload = split_mask(payload, dtype.itemsize // (2 if dtype.kind == "c" else 1))
+            continue
+        kind = operators()[stage.name]
+        _check_version(kind, stage.version)
+        operator = _for_reading(kind, stage.pairs, secrets)
+        payload = byte_view(run_decoder(operator, payload, stage.shape, stage.dtype))
+    array = _as_elements(payload, shape, dtype, first.name)
+    if mask:
+        array = array.copy()
+        restore_fill(array, *mask)
+    return array
+
+
+def _check_version(kind: type[Operator], version: int) -> None:
+    if version != kind.block_version:
+        raise UnsupportedError(
+            f"the {kind.name} block has layout version {version}, and the installed plugin reads "
+            f"version {kind.block_version}: the block is damaged, or needs another release"
+        )
+
+
+def _for_reading(
+    kind: type[Operator], stored: Mapping[str, str], secrets: Mapping[str, object]
+) -> Operator:
+    declared = kind.declared()
+    # Kept apart, so that a block cannot name a key file and a reader cannot alter a stored value.
+    own = [p for p in declared if p.stored and not p.from_reader]
+    values, unknown = match_pairs(f"{kind.name} block", own, stored)
+    if unknown:
+        raise UnsupportedError(
+            f"the {kind.name} block needs the parameter {unknown[0]!r}, which the installed plugin "
+            "lacks: the block is damaged, or needs another release"
+        )
+    values |= match_pairs(kind.name, [p for p in declared if p.from_reader], secrets)[0]
+    return kind(Settings(declared, values))

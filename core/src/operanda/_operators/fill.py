@@ -1,0 +1,93 @@
+"""Fill cells: their mask, and the smooth stand-in that a codec sees in their place."""
+
+import math
+import struct
+import zlib
+
+import numpy as np
+
+from operanda._errors import CorruptError
+from operanda._operators.cursor import Cursor
+from operanda._types import Array, real_parts
+
+_SMOOTHING_PASSES = 2
+
+
+def fill_mask(array: Array, fill: float | None) -> Array | None:
+    """Where the real parts of `array` are `fill`; None if nowhere."""
+    if fill is None:
+        return None
+    parts = real_parts(array)
+    if parts.dtype.kind != "f":
+        mask = parts == (int(fill) if float(fill).is_integer() else fill)
+    elif math.isnan(fill):
+        mask = np.isnan(parts)
+    else:
+        with np.errstate(over="ignore"):
+            mask = parts == parts.dtype.type(fill)
+    return mask if mask.any() else None
+
+
+def with_stand_in(array: Array, mask: Array) -> Array:
+    """A copy of `array` whose masked cells continue their neighbours, within their range."""
+    parts = real_parts(array)
+    known = ~mask & np.isfinite(parts)
+    result = array.copy()
+    if not known.any():
+        real_parts(result)[mask] = 0
+        return result
+    values = parts[known]
+    low, high = values.min(), values.max()
+    scale = max(abs(float(low)), abs(float(high))) or 1.0
+    with np.errstate(all="ignore"):
+        scaled = np.where(known, parts / np.float64(scale), 0).astype(np.float64)
+        guess = (_spread(scaled, known.astype(np.float64))[mask] * scale).astype(parts.dtype)
+    real_parts(result)[mask] = np.clip(guess, low, high)
+    return result
+
+
+def _spread(totals: Array, weights: Array) -> Array:
+    """Means where `weights` is not zero; elsewhere those of a coarser grid, smoothed."""
+    known = weights > 0
+    means = np.divide(totals, weights, out=np.zeros_like(totals), where=known)
+    if known.all():
+        return means
+    axes = [axis for axis, extent in enumerate(totals.shape) if extent > 1]
+    for axis in axes:
+        pairs = np.arange(0, totals.shape[axis], 2)
+        totals, weights = (np.add.reduceat(level, pairs, axis) for level in (totals, weights))
+    coarse = _spread(totals, weights)
+    for axis in axes:
+        coarse = coarse.take(np.arange(means.shape[axis]) // 2, axis)
+    unknown = ~known
+    np.copyto(means, coarse, where=unknown)
+    for axis in axes * _SMOOTHING_PASSES:
+        line, holes = np.moveaxis(means, axis, 0), np.moveaxis(unknown, axis, 0)
+        np.copyto(line[1:-1], (line[:-2] + line[2:]) / 2, where=holes[1:-1])
+    return means
+
+
+def pack_mask(array: Array, mask: Array) -> bytes:
+    """The fill value, then the length and bytes of the deflated mask."""
+    value = real_parts(array).flat[int(mask.argmax())]
+    bits = zlib.compress(np.packbits(mask).tobytes())
+    return bytes(value.tobytes() + struct.pack("<Q", len(bits)) + bits)
+
+
+def split_mask(data: memoryview, itemsize: int) -> tuple[memoryview, memoryview, memoryview]:
+    """The fill value, the deflated mask, and what follows them."""
+    cursor = Cursor(data, "fill mask")
+    return cursor.take(itemsize), cursor.take(cursor.u64()), cursor.rest()
+
+
+def restore_fill(array: Array, value: memoryview, deflated: memoryview) -> None:
+    parts = real_parts(array)
+    length = -(-parts.size // 8)
+    try:
+        bits = zlib.decompressobj().decompress(deflated, length + 1)
+    except zlib.error as error:
+        raise CorruptError(f"the fill mask is damaged: {error}") from error
+    if len(bits) != length:
+        raise CorruptError("the fill mask does not fit the block")
+    mask = np.unpackbits(np.frombuffer(bits, np.uint8), count=parts.size).view(bool)
+    np.copyto(parts, np.frombuffer(value, parts.dtype)[0], where=mask.reshape(parts.shape))

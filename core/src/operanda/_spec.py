@@ -1,0 +1,48 @@
+"""The one-line form of a plugin with its pairs: `name:key=value,key=value`."""
+
+import re
+from collections.abc import Mapping
+
+from operanda._errors import LimitError, ParameterError
+from operanda._limits import MAX_SPEC_CHARACTERS
+from operanda._parameters import value_text
+
+_KEY = r"\s*+([A-Za-z_][\w.-]*+)\s*+="
+_PAIR = re.compile(
+    rf"""{_KEY}\s*+(?:"([^"]*+)"\s*+|'([^']*+)'\s*+|(?!["'])(.*?))(?:,(?={_KEY})|,?\Z)""", re.S
+)
+
+
+def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
+    """The name and pairs of `spec`. No error repeats its text, which may hold a key."""
+    if len(spec) > MAX_SPEC_CHARACTERS:
+        raise LimitError(f"a spec may have at most {MAX_SPEC_CHARACTERS} characters")
+    name, _, rest = (part.strip() for part in spec.partition(":"))
+    if not re.fullmatch(r"[\w.+-]+", name):
+        raise ParameterError("a spec starts with a name, as in zfp:accuracy=1e-3")
+    pairs: dict[str, str] = {}
+    position = 0
+    while position < len(rest):
+        match = _PAIR.match(rest, position)
+        if match is None:
+            raise ParameterError(
+                f"{name}: pair {len(pairs) + 1} is not key=value, or its quote is not closed"
+            )
+        key, double, single, bare = match.group(1, 2, 3, 4)
+        if key in pairs:
+            raise ParameterError(f"{name}: {key} is given twice")
+        pairs[key] = bare.strip() if bare is not None else double or single or ""
+        position = match.end()
+    return name, pairs
+
+
+def format_spec(name: str, pairs: Mapping[str, object]) -> str:
+    """The spec that parses back to `name` and `pairs`."""
+    body = ",".join(f"{key}={_quoted(value_text(value))}" for key, value in pairs.items())
+    return f"{name}:{body}" if body else name
+
+
+def _quoted(text: str) -> str:
+    if not re.search(r"""^["'\s]|[\s,]$|=""", text):
+        return text
+    return f"'{text}'" if '"' in text else f'"{text}"'
