@@ -34,6 +34,10 @@ class ParameterError(UsageError):
     """A key-value pair is unknown, missing, malformed or out of range."""
 
 
+class ConfigError(UsageError, RuntimeError):
+    """A config file is malformed. The message starts with the file and line."""
+
+
 class SelectionError(UsageError, IndexError):
     """A box, block or step lies outside the variable."""
 

@@ -1,5 +1,6 @@
 """Everything that a plugin needs. docs/writing-a-plugin.md is the guide."""
 
+from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
 from operanda._engines.contract import Engine, OpenOptions, Writer
 from operanda._engines.model import (
@@ -16,6 +17,7 @@ from operanda._engines.model import (
 from operanda._engines.opening import open_reader, open_writer
 from operanda._engines.reader import Arrival, Reader
 from operanda._errors import (
+    ConfigError,
     CorruptError,
     Error,
     LimitError,
@@ -85,6 +87,7 @@ __all__ = [
     "Bound",
     "Bytes",
     "Chain",
+    "ConfigError",
     "CorruptError",
     "Cursor",
     "DType",
@@ -118,6 +121,7 @@ __all__ = [
     "UnsupportedError",
     "UsageError",
     "Writer",
+    "XmlElement",
     "as_array",
     "as_attribute",
     "block_is_portable",
@@ -146,6 +150,7 @@ __all__ = [
     "parse_spec",
     "plugin_manager",
     "printable",
+    "read_xml",
     "real_parts",
     "registered",
     "size",

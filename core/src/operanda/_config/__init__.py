@@ -1,0 +1,24 @@
+"""ADIOS2's config files, XML and YAML."""
+
+import os
+
+from operanda._config.from_xml import config_from_xml
+from operanda._config.model import Config, IOConfig, Operation
+from operanda._config.text import read_text
+from operanda._errors import path_text
+
+__all__ = ["Config", "IOConfig", "Operation", "load_config"]
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """What the file says. No engine or operator is looked up: that waits for their first use."""
+    name = path_text(path)
+    return parse_config(read_text(name), name)
+
+
+def parse_config(text: str, name: str) -> Config:
+    if name.lower().endswith(".xml") or text.lstrip().startswith("<"):
+        return config_from_xml(text, name)
+    from operanda._config.from_yaml import config_from_yaml
+
+    return config_from_yaml(text, name)
