@@ -3,6 +3,7 @@
 from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
 from operanda._engines.contract import Engine, OpenOptions, Writer
+from operanda._engines.conventions import coordinate_names, fill_values
 from operanda._engines.model import (
     DIMENSIONS,
     JOINED,
@@ -42,6 +43,8 @@ from operanda._operators.contract import Declined, Operator
 from operanda._operators.cursor import Cursor, fold, pack_dims, pack_dtype, pack_pairs
 from operanda._operators.decoding import block_is_portable, block_operators
 from operanda._operators.encoding import Encoded
+from operanda._operators.fill import fill_mask
+from operanda._operators.lookup import fallback_operator
 from operanda._operators.summary import Summary, extremes
 from operanda._operators.tiles import box_index, slabs, tile_shape
 from operanda._parallel import parallel_map, submit, worker_count
@@ -130,9 +133,13 @@ __all__ = [
     "build_chain",
     "byte_view",
     "check_name",
+    "coordinate_names",
     "dtype_of",
     "element_type",
     "extremes",
+    "fallback_operator",
+    "fill_mask",
+    "fill_values",
     "fold",
     "format_spec",
     "hookimpl",

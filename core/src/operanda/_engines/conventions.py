@@ -1,0 +1,32 @@
+"""What the attributes of the CF conventions say about variables."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from operanda._engines.model import DIMENSIONS, STEP_DIMENSION
+from operanda._types import AttributeValue, DType
+
+_NAMING_COORDINATES = {DIMENSIONS, STEP_DIMENSION, "coordinates", "bounds", "edges", "climatology"}
+
+
+def fill_values(attributes: Mapping[str, AttributeValue], name: str, dtype: DType) -> list[float]:
+    """The distinct values that mark missing cells of the variable `name`, as `dtype` has them."""
+    marks = [attributes.get(f"{name}/{key}") for key in ("_FillValue", "missing_value")]
+    numbers = [m.reshape(-1) for m in marks if isinstance(m, np.ndarray) and m.dtype.kind != "c"]
+    if not numbers or dtype.kind not in "iuf":
+        return []
+    with np.errstate(all="ignore"):
+        cast = [(mark.astype(dtype), mark) for array in numbers for mark in array]
+    held = [mark.item() for mark, given in cast if dtype.kind == "f" or mark == given]
+    return list({str(mark): mark for mark in held}.values())  # By text, so that NaN equals NaN.
+
+
+def coordinate_names(attributes: Mapping[str, AttributeValue], names: Iterable[str]) -> set[str]:
+    """Those of `names` that give positions along an axis, or the edges of its cells."""
+    named: set[str] = set()
+    for key, value in attributes.items():
+        if key.rpartition("/")[2] in _NAMING_COORDINATES and isinstance(value, str | list):
+            words = [value, *value.split()] if isinstance(value, str) else value
+            named.update(word.rpartition("/")[2] for word in words)
+    return {name for name in names if name.rpartition("/")[2] in named}
