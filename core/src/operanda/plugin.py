@@ -17,6 +17,7 @@ from operanda._engines.model import (
 )
 from operanda._engines.opening import open_reader, open_writer
 from operanda._engines.reader import Arrival, Reader
+from operanda._engines.strided import read_strided
 from operanda._errors import (
     ConfigError,
     CorruptError,
@@ -158,6 +159,7 @@ __all__ = [
     "plugin_manager",
     "printable",
     "read_xml",
+    "read_strided",
     "real_parts",
     "registered",
     "size",

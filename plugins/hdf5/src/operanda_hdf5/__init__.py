@@ -1,0 +1,58 @@
+"""HDF5 files: anyone's, ADIOS2's with a group for each step, and NetCDF 4."""
+
+from pathlib import Path
+
+from operanda.plugin import Engine, OpenOptions, Parameter, Reader, hookimpl, size
+
+
+class Hdf5Engine(Engine):
+    """Reads any HDF5 file, and writes steps as ADIOS2 or NetCDF 4 lays them out."""
+
+    name = "hdf5"
+    aliases = ("phdf5",)
+    suffixes = (".h5", ".hdf5", ".he5")
+    ignored = ("H5CollectiveMPIO", "H5ChunkDim", "H5ChunkVars", "IdleH5Writer")
+    parameters = (
+        Parameter(
+            "Layout",
+            str,
+            "How steps are written: a group for each, or as the first axis of NetCDF 4 variables.",
+            default="adios2",
+            choices=("adios2", "netcdf"),
+        ),
+        Parameter(
+            "StepDimension",
+            str,
+            "The dimension that is read as steps, or `none`; by default the unlimited one. "
+            "For a writer of the netcdf layout, the name of the steps' dimension.",
+        ),
+        Parameter("ChunkSize", size, "The size of a chunk.", default=2**20, positive=True),
+        Parameter(
+            "MaxBufferSize",
+            size,
+            "How much of an open step stays in memory; the rest waits in a scratch file.",
+            default=2**26,
+        ),
+    )
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            # A user block of a power of two, as in MATLAB's files, may come first.
+            for offset in (0, *(2**power for power in range(9, 17))):
+                file.seek(offset)
+                if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                    return True
+        return False
+
+    def reader(self, path: str, options: OpenOptions) -> Reader:
+        from operanda_hdf5._readers import open_hdf5
+
+        return open_hdf5(path, options)
+
+
+@hookimpl
+def operanda_engines() -> list[type[Engine]]:
+    return [Hdf5Engine]

@@ -1,0 +1,148 @@
+"""One HDF5 data set, seen in the types of our data model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import h5py
+import numpy as np
+
+from operanda.plugin import (
+    MAX_ARRAY_BYTES,
+    MAX_DIMENSIONS,
+    NUMBERS,
+    STRING,
+    Array,
+    AttributeValue,
+    DType,
+    Shape,
+    Stored,
+    UnsupportedError,
+    box_index,
+    slabs,
+)
+from operanda_hdf5._files import text
+
+FILTER_NAMES = {
+    **{1: "deflate", 4: "szip", 307: "bzip2", 32000: "lzf", 32001: "blosc", 32004: "lz4"},
+    **{32008: "bitshuffle", 32013: "zfp", 32015: "zstd", 32017: "sz", 32024: "sz3"},
+    **{2: "shuffle", 3: "fletcher32", 32026: "blosc2", 32028: "sperr"},
+}
+
+
+def filter_ids(dataset: Any) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    return [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+
+
+class Source:
+    """`shape` may reach past the data set's own, as in NetCDF; those cells hold the fill value.
+
+    If `stepped`, the first axis counts steps. Raises UnsupportedError if we have no such type.
+    """
+
+    def __init__(
+        self, dataset: Any, shape: Shape | None, stepped: bool, remark: Callable[[str], None]
+    ) -> None:
+        if shape is None:
+            raise UnsupportedError("it has no data space")
+        if len(shape) >= MAX_DIMENSIONS or math.prod(filter(None, shape)) > MAX_ARRAY_BYTES // 32:
+            raise UnsupportedError(f"its shape, {shape}, is too large")
+        self._dataset = dataset
+        self._stepped = stepped
+        self._filters = filter_ids(dataset)
+        self.operators = tuple(FILTER_NAMES.get(id_, f"filter {id_}") for id_ in self._filters)
+        self.shape = shape[stepped:]
+        self.attributes: dict[str, AttributeValue] = {}
+        """What a reader needs to get the original type back, in xarray's terms."""
+        self.width = 0
+        """The length of the last axis, if one was added to spell out an array of strings."""
+        self.is_char = False
+        self.dtype = self._element_type(remark)
+        self._step_bytes = None
+        if self._filters:
+            self._step_bytes = dataset.id.get_storage_size() // (shape[0] if stepped else 1)
+
+    def _element_type(self, remark: Callable[[str], None]) -> DType:
+        try:
+            dtype = self._dataset.dtype
+        except TypeError as error:
+            raise UnsupportedError(str(error)) from None
+        if strings := h5py.check_string_dtype(dtype):
+            return self._text_type(strings.length)
+        if dtype.kind == "b":
+            self.attributes["dtype"] = "bool"
+            return np.dtype("i1")
+        if dtype.name == "float16":
+            return np.dtype("f4")
+        if labels := h5py.check_enum_dtype(dtype):
+            remark(f"the enumeration is read as plain integers, without its names {list(labels)}")
+        if dtype.kind in "iufc" and (native := dtype.newbyteorder("=")) in NUMBERS:
+            return NUMBERS[NUMBERS.index(native)]
+        raise UnsupportedError(f"its type is neither a number nor text, but {dtype}")
+
+    def _text_type(self, length: int | None) -> DType:
+        if length != 1 and not self.shape:
+            return STRING
+        self.is_char = True
+        if length != 1:
+            self.width = length or max(1, self._longest())
+            self.shape += (self.width,)
+            self.attributes["_Encoding"] = "utf-8"
+        return np.dtype("i1")
+
+    def _longest(self) -> int:
+        if not self._dataset.id.get_storage_size():
+            return 0
+        self._load_filters()
+        parts = slabs(self._dataset.shape, 1, 2**16)
+        return max((max(map(len, self._dataset[index].flat)) for index in parts), default=0)
+
+    def stored(self, name: str, step: int) -> Stored:
+        stored = Stored.whole(name, step, self.dtype, self.shape, is_char=self.is_char, handle=self)
+        if not self.shape:
+            stored.values = np.empty(1, object if self.dtype == STRING else self.dtype)
+            self.read(step, (), stored.values.reshape(()))
+        elif self._step_bytes is not None:
+            stored.sizes = np.array([self._step_bytes])
+        return stored
+
+    def read(self, step: int, start: Shape, out: Array) -> None:
+        if self._stepped:
+            start, out = (step, *start), out[np.newaxis]
+        if self.width:
+            strings = self._raw(start[:-1], out.shape[:-1]).astype(f"S{self.width}")
+            out[...] = strings[..., np.newaxis].view("i1")[..., start[-1] :][..., : out.shape[-1]]
+        elif self.dtype == STRING:
+            out[...] = text(self._raw(start, out.shape).item() or "")
+        elif self._dataset.dtype == out.dtype and out.flags.c_contiguous:
+            self._raw(start, out.shape, out)
+        else:
+            raw = self._raw(start, out.shape)
+            out[...] = raw.view("i1") if self.is_char else raw
+
+    def _raw(self, start: Shape, count: Shape, out: Array | None = None) -> Array:
+        self._load_filters()
+        dataset = self._dataset
+        if out is None:
+            out = np.empty(count, dataset.dtype)
+        held = tuple(
+            max(0, min(c, n - s)) for s, c, n in zip(start, count, dataset.shape, strict=True)
+        )
+        if held != count:
+            out[...] = dataset.fillvalue
+        if all(held):
+            if held == count and out.dtype.kind != "O":
+                dataset.read_direct(out, box_index(start, count))
+            else:
+                out[box_index((0,) * len(held), held)] = dataset[box_index(start, held)]
+        return out
+
+    def _load_filters(self) -> None:
+        for number in self._filters:
+            if number >= h5py.h5z.FILTER_RESERVED:
+                import hdf5plugin  # noqa: F401 - registers its filters
+            if not h5py.h5z.filter_avail(number):
+                raise UnsupportedError(
+                    f"it needs HDF5 filter {number}: put that plugin on HDF5_PLUGIN_PATH"
+                )
