@@ -1,0 +1,5 @@
+import sys
+
+from operanda_cli import main
+
+sys.exit(main())

@@ -1,0 +1,46 @@
+"""`operanda verify`."""
+
+import typer
+
+from operanda.plugin import Error
+from operanda_cli._damage import NOT_CHECKED, unreadable_pieces
+from operanda_cli._options import Json, KeyFile, ReaderSpec, Source, open_input
+from operanda_cli._terminal import print_json, progress, say, size_text, tell
+
+
+def verify(
+    source: Source, reader_spec: ReaderSpec = None, key_file: KeyFile = None, as_json: Json = False
+) -> None:
+    """Read and decode all of a data set, and list what is damaged. The status is then 1.
+
+    Example: operanda verify run.bp
+    """
+    faults: list[str] = []
+    blocks = nbytes = 0
+    with open_input(source, reader_spec, key_file) as reader, progress("verifying") as advance:
+        steps = reader.step_count()
+        for step in range(steps):
+            try:
+                reader.attributes(step)
+                variables = reader.variables(step)
+            except Error as error:
+                faults.append(f"step {step}: {error}")
+                continue
+            for done, stored in enumerate(variables.values(), 1):
+                faults += (str(error) for _, error in unreadable_pieces(reader, stored))
+                blocks, nbytes = blocks + stored.block_count, nbytes + stored.nbytes
+                advance((step + done / len(variables)) / steps)
+        remarks = reader.verify()
+    unchecked = [line for line in remarks if line.startswith(NOT_CHECKED)]
+    faults = list(dict.fromkeys(faults + [line for line in remarks if line not in unchecked]))
+    if as_json:
+        counts = {"steps": steps, "blocks": blocks, "bytes": nbytes}
+        print_json({"ok": not faults, **counts, "faults": faults, "not_checked": unchecked})
+    else:
+        for line in faults + unchecked:
+            say(line)
+        if not faults:
+            say(f"{source}: no fault in {blocks} blocks of {steps} steps ({size_text(nbytes)})")
+    if faults:
+        tell(f"operanda: {source} has {len(faults)} fault{'s' * (len(faults) != 1)}")
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Copying a data set from a reader to a writer, through operators."""

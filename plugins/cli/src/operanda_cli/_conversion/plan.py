@@ -1,0 +1,151 @@
+"""Which operators each variable gets, settled before anything is written."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from operanda.plugin import (
+    STRING,
+    Chain,
+    MaxError,
+    Stored,
+    Summary,
+    UsageError,
+    build_chain,
+    coordinate_names,
+    fallback_operator,
+    fill_values,
+)
+from operanda_cli._conversion.source import Input
+from operanda_cli._options import matches, matching
+
+PLAIN = "plain"
+
+
+@dataclass
+class Plan:
+    chain: Chain | None
+    fills: list[float]
+    """The values that mark missing cells."""
+    notes: list[str] = field(default_factory=list)
+
+
+class Planner:
+    """The meaning of `--op`, `--var` and `--portable`."""
+
+    def __init__(
+        self, operations: Sequence[str], rules: Sequence[tuple[str, str]], *, portable: bool
+    ) -> None:
+        self._portable = portable
+        self._default = build_chain(operations) if operations else None
+        specs: dict[str, list[str]] = {}
+        for pattern, spec in rules:
+            specs.setdefault(pattern, []).append(spec)
+        self._rules = {pattern: self._rule(chain) for pattern, chain in specs.items()}
+
+    def _rule(self, specs: list[str]) -> Chain | None:
+        if specs == [PLAIN]:
+            return None
+        chain = build_chain(specs)
+        if chain.conceals or self._default is None:
+            return chain
+        return Chain([*chain.stages, *(s for s in self._default.stages if s.conceals)])
+
+    def plans(self, source: Input) -> dict[str, Plan]:
+        matching(list(source.first), self._rules)
+        coordinates = coordinate_names(source.attributes, source.first)
+        plans = {}
+        for name, stored in source.first.items():
+            pattern = next((p for p in self._rules if matches(name, p)), None)
+            chain = self._default if pattern is None else self._rules[pattern]
+            plan = Plan(chain, fill_values(source.attributes, name, stored.dtype))
+            if stored.kind.is_value:
+                _fit_value(plan, stored)
+            elif pattern is None:
+                _fit_array(plan, stored, name in coordinates)
+            elif chain and (refusal := chain.refuses(stored.dtype, _block_shape(stored))):
+                raise UsageError(f"--var {pattern!r} matches {name!r}, but {refusal}")
+            _keep_fill(plan, source, stored, self._portable)
+            if self._portable and plan.chain:
+                _check_portable(plan.chain, name)
+                plan.notes += filter(None, (stage.reader_needs() for stage in plan.chain.stages))
+            plans[name] = plan
+        return plans
+
+
+def _block_shape(stored: Stored) -> tuple[int, ...]:
+    return stored.block_box(0)[1] if stored.block_count else stored.shape
+
+
+def _fit_value(plan: Plan, stored: Stored) -> None:
+    concealing = [stage for stage in plan.chain.stages if stage.conceals] if plan.chain else []
+    plan.chain = Chain(concealing) if concealing else None
+    if concealing and stored.dtype == STRING:
+        raise UsageError(
+            f"{stored.name!r} is a string, which cannot be encrypted: "
+            f"give --var {stored.name!r} {PLAIN} to store it in the clear"
+        )
+    if concealing:
+        plan.notes.append("stored as an array, because a single value cannot be encrypted")
+
+
+def _fit_array(plan: Plan, stored: Stored, is_coordinate: bool) -> None:
+    if plan.chain is None:
+        return
+    shape, exact = _block_shape(stored), is_coordinate or stored.dtype.kind in "iu"
+    if exact and plan.chain.lossy:
+        plan.notes.append(f"kept exact, as {'a coordinate' if is_coordinate else 'integers'}")
+    elif refusal := plan.chain.refuses(stored.dtype, shape):
+        plan.notes.append(refusal)
+    plan.chain = plan.chain.fitted(stored.dtype, shape, lossy=not exact)
+
+
+def _keep_fill(plan: Plan, source: Input, stored: Stored, portable: bool) -> None:
+    """See that the cells which the attributes call missing stay exact."""
+    chain = plan.chain
+    if chain is None or not chain.lossy:
+        return
+    if chain.fill is not None:
+        plan.fills = [chain.fill]
+        return
+    if portable or len(plan.fills) > 1:
+        plan.fills = source.occurring(stored.name, plan.fills)
+    if not plan.fills:
+        return
+    values = " and ".join(str(stored.dtype.type(fill)) for fill in plan.fills)
+    if len(plan.fills) == 1 and not portable:
+        plan.chain = chain.with_fill(plan.fills[0])
+        plan.notes.append(f"fill value {values}, from its attributes, is kept exact")
+        return
+    why = f"{'--portable' if portable else 'one mask'} cannot mask the fill value {values}"
+    if _bound_spares(chain, source, stored, plan.fills):
+        plan.notes.append(f"{why}: tiles where it would break the bound are lossless")
+        return
+    kept = [stage for stage in chain.stages if not stage.lossy]
+    if all(stage.conceals for stage in kept) and (substitute := fallback_operator()):
+        kept.insert(0, substitute)
+    plan.chain = Chain(kept) if kept else None
+    plan.notes.append(f"{why}, and the bound would let it change: stored losslessly")
+
+
+def _bound_spares(chain: Chain, source: Input, stored: Stored, fills: Sequence[float]) -> bool:
+    """Whether no other number of the type lies within the bound of any fill value."""
+    finite = [stored.dtype.type(abs(fill)) for fill in fills if math.isfinite(fill)]
+    gap = min((float(value - np.nextafter(value, 0)) for value in finite), default=math.inf)
+    summary = Summary()
+    if chain.relative:
+        summary = sum((source.summary(s, fills) for s in source.versions(stored.name)), summary)
+    bounds = [(s.prepare(summary) if s.relative else s).bound() for s in chain.stages if s.lossy]
+    return all(isinstance(bound, MaxError) and bound.limit < gap for bound in bounds)
+
+
+def _check_portable(chain: Chain, name: str) -> None:
+    if chain.portable:
+        return
+    cause = "a chain" if len(chain.stages) > 1 else " + ".join(chain.specs)
+    raise UsageError(
+        f"{name!r} would go through {cause}, which ADIOS2 cannot read: "
+        "choose one of its operators without fill=, or drop --portable"
+    )

@@ -1,0 +1,110 @@
+"""The input of a conversion: all of it, or under `--salvage` what is whole."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from operanda.plugin import (
+    Array,
+    AttributeValue,
+    Error,
+    Kind,
+    PluginError,
+    Reader,
+    SecretError,
+    Stored,
+    Summary,
+    fill_mask,
+)
+from operanda_cli._damage import NOT_CHECKED, unreadable_pieces
+from operanda_cli._parts import Part, slabs_of, whole_block, whole_piece
+
+
+class Input:
+    """A reader's steps. Without `salvage` damage raises; with it, it is listed in `losses`."""
+
+    def __init__(self, reader: Reader, *, salvage: bool) -> None:
+        self.reader = reader
+        self.losses: list[str] = []
+        self.steps: list[int] = []
+        self.first: dict[str, Stored] = {}
+        """Each variable where it first appears."""
+        self.nbytes: dict[str, int] = {}
+        self.attributes: Mapping[str, AttributeValue] = {}
+        """As they stand at the end."""
+        self._lost: dict[tuple[int, str], set[int]] = {}
+        for step in range(reader.step_count()):
+            try:
+                variables, self.attributes = reader.variables(step), reader.attributes(step)
+            except Error as error:
+                if not salvage:
+                    raise
+                self.losses.append(f"all of step {step}: {error}")
+                continue
+            self.steps.append(step)
+            for name, stored in variables.items():
+                self.first.setdefault(name, stored)
+                self.nbytes[name] = self.nbytes.get(name, 0) + stored.nbytes
+                if salvage:
+                    self._find_losses(stored)
+        if not reader.step_count():
+            self.attributes = reader.attributes(-1)
+        if salvage:
+            self.losses += [line for line in reader.verify() if not line.startswith(NOT_CHECKED)]
+
+    def _find_losses(self, stored: Stored) -> None:
+        for piece, error in unreadable_pieces(self.reader, stored):
+            if isinstance(error, SecretError | PluginError):
+                raise error  # A key or a plugin may yet read it, so it must not be given up.
+            self._lost.setdefault((stored.step, stored.name), set()).add(piece)
+            box = f"start {stored.starts[piece].tolist()}, count {stored.counts[piece].tolist()}"
+            self.losses.append(f"{error} ({box})")
+
+    def versions(self, name: str) -> Iterator[Stored]:
+        """The variable in each step that has it."""
+        found = (self.reader.variables(step).get(name) for step in self.steps)
+        return (stored for stored in found if stored is not None)
+
+    def parts(self, stored: Stored) -> Iterator[tuple[Part, bool]]:
+        """The blocks of an array, and whether each is whole. A damaged one comes in pieces."""
+        lost = self._lost.get((stored.step, stored.name), set())
+        for block in range(stored.block_count):
+            pieces = stored.pieces(block)
+            if lost.isdisjoint(pieces):
+                yield whole_block(stored, block), True
+            elif stored.kind is Kind.GLOBAL_ARRAY:
+                yield from ((whole_piece(stored, piece), piece not in lost) for piece in pieces)
+
+    def slabs(self, stored: Stored) -> Iterator[Array]:
+        """Every readable cell of an array."""
+        for part, whole in self.parts(stored):
+            for slab in slabs_of(stored, part) if whole else ():
+                yield slab.read(self.reader, stored)
+
+    def summary(self, stored: Stored, fills: Sequence[float]) -> Summary:
+        """What a relative bound is over: the variable in one step, without its fill cells."""
+        total = Summary()
+        for slab in self.slabs(stored):
+            for other in fills[1:]:
+                slab = slab[slab != other]
+            total += Summary.of(slab, fills[0] if fills else None)
+        return total
+
+    def occurring(self, name: str, fills: Sequence[float]) -> list[float]:
+        """Those of `fills` that some cell of the variable holds."""
+        found = [False] * len(fills)
+        for slab in (slab for stored in self.versions(name) for slab in self.slabs(stored)):
+            found = [f or fill_mask(slab, v) is not None for f, v in zip(found, fills, strict=True)]
+            if all(found):
+                break
+        return [fill for fill, occurs in zip(fills, found, strict=True) if occurs]
+
+
+def stand_in(stored: Stored, part: Part, fills: Sequence[float]) -> Array | None:
+    """Cells that say "missing" in the place of a lost part; None if the type has no such value."""
+    origin = stored.block_box(part.block or 0)[0]
+    ends = np.add(origin, part.start) + part.extent
+    if (ends > stored.shape).any() or not (fills or stored.dtype.kind in "fc"):
+        return None
+    return np.broadcast_to(np.array(fills[0] if fills else math.nan, stored.dtype), part.extent)
