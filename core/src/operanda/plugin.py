@@ -2,6 +2,8 @@
 
 from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
+from operanda._engines.agreement import shared_failure
+from operanda._engines.background import BackgroundWriter
 from operanda._engines.contract import Engine, OpenOptions, Writer
 from operanda._engines.conventions import coordinate_names, fill_values
 from operanda._engines.model import (
@@ -18,6 +20,7 @@ from operanda._engines.model import (
 from operanda._engines.opening import open_reader, open_writer
 from operanda._engines.reader import Arrival, Reader
 from operanda._engines.strided import read_strided
+from operanda._engines.scheduler import Scheduler
 from operanda._errors import (
     ConfigError,
     CorruptError,
@@ -49,7 +52,7 @@ from operanda._operators.lookup import fallback_operator
 from operanda._operators.summary import Summary, extremes
 from operanda._operators.tiles import box_index, slabs, tile_shape
 from operanda._parallel import parallel_map, submit, worker_count
-from operanda._parameters import Parameter, Settings, integers, number, size
+from operanda._parameters import Parameter, Settings, integers, number, size, suggestion
 from operanda._registry import plugin_manager, registered
 from operanda._spec import format_spec, parse_spec
 from operanda._types import (
@@ -87,6 +90,7 @@ __all__ = [
     "Array",
     "Arrival",
     "AttributeValue",
+    "BackgroundWriter",
     "Block",
     "Bound",
     "Bytes",
@@ -113,6 +117,7 @@ __all__ = [
     "PointwiseError",
     "Reader",
     "RmsError",
+    "Scheduler",
     "SecretError",
     "SelectionError",
     "Settings",
@@ -162,10 +167,12 @@ __all__ = [
     "read_strided",
     "real_parts",
     "registered",
+    "shared_failure",
     "size",
     "slabs",
     "stack_joined",
     "submit",
+    "suggestion",
     "tile_shape",
     "type_code",
     "warn",

@@ -1,0 +1,40 @@
+"""How MPI ranks learn of each other's failures, so that all raise and none waits for ever."""
+
+import time
+from typing import Any
+
+from operanda import _errors
+from operanda._errors import Error, StateError, StorageError
+
+
+def shared_failure(comm: Any, failure: BaseException | None) -> BaseException | None:
+    """Collective: this rank's `failure`, else a copy of the first rank's that has one."""
+    if comm is None or not comm.allreduce(failure is not None):
+        return failure
+    reports = comm.allgather(None if failure is None else _report(failure))
+    if failure is not None:
+        return failure
+    rank = next(rank for rank, report in enumerate(reports) if report)
+    kind, message, errno = reports[rank]
+    error: Error = getattr(_errors, kind)(f"on rank {rank}: {message}")
+    if isinstance(error, StorageError):
+        error.errno = errno
+    return error
+
+
+def _report(failure: BaseException) -> tuple[str, str, int | None]:
+    if not isinstance(failure, Error):
+        return StateError.__name__, f"{type(failure).__name__}: {failure}", None
+    kind = next(kind for kind in type(failure).__mro__ if kind.__module__ == _errors.__name__)
+    return kind.__name__, str(failure), getattr(failure, "errno", None)
+
+
+def finishes(request: Any, seconds: float) -> bool:
+    """Whether an MPI request ends in time. Unlike MPI's own wait, this leaves the core free."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        time.sleep(min(waited / 4, 0.002))
+    return True

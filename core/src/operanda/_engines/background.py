@@ -1,0 +1,194 @@
+"""Any writer, run behind the program."""
+
+from __future__ import annotations
+
+import atexit
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from operanda._engines.agreement import finishes, shared_failure
+from operanda._engines.contract import Writer
+from operanda._engines.model import Block
+from operanda._engines.scheduler import Lane, Scheduler
+from operanda._errors import Error, StateError, warn
+from operanda._types import Array, AttributeValue, as_attribute
+
+# What a queued block costs besides its data, so that tiny ones cannot pile up without limit.
+_SMALLEST_CHARGE = 1024
+# How long a rank waits for the others before it suspects that they wait for its paused thread.
+_PATIENCE_SECONDS = 0.1
+
+
+class BackgroundWriter(Writer):
+    """Copies what it is given into a buffer, and lets a thread operate on it and write it.
+
+    A step is safe once `drain` or `close` returns. An error of the thread is raised by the next
+    call, and closes the writer; under MPI, by the next collective call, on every rank.
+    """
+
+    def __init__(
+        self,
+        open_inner: Callable[[Any], Writer],
+        *,
+        comm: Any = None,
+        scheduler: Scheduler | None = None,
+        priority: int = 1,
+        iterations: int | None = None,
+    ) -> None:
+        """`open_inner(comm)` opens the real writer, with a communicator that only it will use.
+
+        Of the writers that share `scheduler`, the one with the higher `priority` goes first. A step
+        is finished by the end of the iteration that comes `iterations` after its own.
+        """
+        self._scheduler = scheduler or Scheduler()
+        threaded = comm is None or _mpi_takes_threads()
+        self._program_comm, self._thread_comm = (
+            (None, None) if comm is None else (comm.Dup(), comm.Dup())
+        )
+        try:
+            self._inner = open_inner(self._thread_comm)
+        except BaseException:
+            self._free_comms()
+            raise
+        self.first_step = self._inner.first_step
+        self._failure: BaseException | None = None
+        self._closed = False
+        self._lane = Lane(self._scheduler, priority, iterations, threaded=threaded)
+        atexit.register(self._finish_at_exit)
+
+    def begin_step(self) -> None:
+        self._queue(self._inner.begin_step)
+
+    def put(self, block: Block, data: Array) -> None:
+        self.check()
+        scheduler, charge = self._scheduler, max(data.nbytes, _SMALLEST_CHARGE)
+        if not (reserved := scheduler.reserve(charge)):
+            scheduler.report_overflow(block.name)
+            self._lane.wait(lambda: scheduler.held + charge <= scheduler.capacity)
+            reserved = scheduler.reserve(charge)
+        if reserved:
+            try:
+                self._add(partial(self._inner.put, block, np.array(data, order="C")), charge)
+                return
+            except MemoryError:
+                scheduler.release(charge)
+        self._add(partial(self._inner.put, block, data))
+        self.wait()
+
+    def put_attribute(self, name: str, value: AttributeValue) -> None:
+        self._queue(partial(self._inner.put_attribute, name, as_attribute(value)))
+
+    def flush(self) -> None:
+        self._queue(self._inner.flush)
+
+    def end_step(self) -> None:
+        self._check_together()
+        self._add_collective(self._inner.end_step)
+
+    def check(self) -> None:
+        """Raise the thread's error, if it has had one and no other rank needs to be told."""
+        if self._closed:
+            raise StateError("the writer is closed")
+        if self._program_comm is None and self._failure is not None:
+            self._check_together()
+
+    def wait(self) -> None:
+        """Wait until this rank has written all that it was given. Not collective."""
+        self._lane.wait()
+        self.check()
+
+    def drain(self) -> None:
+        """Wait until every ended step is committed. Collective."""
+        self._lane.wait()
+        self._check_together()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._check_together()
+            self._add_collective(self._inner.close)
+            self.drain()
+            self._release()
+
+    def abort(self, cause: BaseException) -> None:
+        if not self._closed:
+            self._agree(cause)
+            self._shut_down(cause)
+
+    def _queue(self, call: Callable[[], None]) -> None:
+        self.check()
+        self._add(call)
+
+    def _add(self, call: Callable[[], None], nbytes: int = 0) -> None:
+        self._lane.add(partial(self._attempt, call), nbytes)
+
+    def _add_collective(self, call: Callable[[], None]) -> None:
+        comm = self._thread_comm
+
+        def together() -> None:
+            # A rank whose put failed must not leave the others inside the engine's collective call.
+            if comm is not None:
+                finishes(comm.Ibarrier(), math.inf)
+                self._failure = shared_failure(comm, self._failure)
+            self._attempt(call)
+
+        self._lane.add(together, collective=comm is not None)
+
+    def _attempt(self, call: Callable[[], None]) -> None:
+        if self._failure is None:
+            try:
+                call()
+            except BaseException as error:
+                place = "while writing in the background"
+                self._failure = error.within(place) if isinstance(error, Error) else error
+
+    def _agree(self, failure: BaseException | None) -> BaseException | None:
+        if (comm := self._program_comm) is not None:
+            arrival = comm.Ibarrier()
+            if not finishes(arrival, _PATIENCE_SECONDS):
+                with self._lane.awaited():
+                    finishes(arrival, math.inf)
+        return shared_failure(comm, failure)
+
+    def _check_together(self) -> None:
+        if self._closed:
+            raise StateError("the writer is closed")
+        if (failure := self._agree(self._failure)) is not None:
+            self._shut_down(failure)
+            raise failure
+
+    def _shut_down(self, cause: BaseException) -> None:
+        try:
+            self._lane.wait()
+            if self._failure is not None and self._failure is not cause:
+                cause.add_note(f"An earlier step was lost too: {self._failure}")
+            self._inner.abort(cause)
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        self._closed = True
+        atexit.unregister(self._finish_at_exit)
+        self._lane.stop()
+        self._free_comms()
+
+    def _free_comms(self) -> None:
+        for comm in (self._program_comm, self._thread_comm):
+            if comm is not None:
+                comm.Free()
+
+    def _finish_at_exit(self) -> None:
+        if self._lane.running:
+            self.wait()
+
+
+def _mpi_takes_threads() -> bool:
+    from mpi4py import MPI
+
+    if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+        return True
+    warn("MPI was started without MPI_THREAD_MULTIPLE, so output is not asynchronous")
+    return False

@@ -1,0 +1,162 @@
+"""The buffer that background writers share, and the order in which they move data."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from operanda._errors import warn
+
+
+class Scheduler:
+    """Counts the bytes held for later against `capacity`, and says when they may move."""
+
+    def __init__(self, capacity: int = 2**30) -> None:
+        self.capacity = capacity
+        self.held = 0
+        self.peak = 0
+        """The most bytes held at any time."""
+        self._changed = threading.Condition()
+        self._lanes: list[Lane] = []
+        self._paused = False
+        self._iteration = 0
+        self._overflowed = False
+
+    def reserve(self, nbytes: int) -> bool:
+        """Count `nbytes` as held, if they fit."""
+        with self._changed:
+            if self.held + nbytes > self.capacity:
+                return False
+            self.held += nbytes
+            self.peak = max(self.peak, self.held)
+            return True
+
+    def release(self, nbytes: int) -> None:
+        with self._changed:
+            self.held -= nbytes
+            self._changed.notify_all()
+
+    def report_overflow(self, name: str) -> None:
+        """Warn, the first time only, that the variable `name` found no room."""
+        if not self._overflowed:
+            self._overflowed = True
+            warn(
+                f"the buffer of {self.capacity / 2**20:.4g} MiB has no room for {name!r}, so the "
+                "program waits while data is written directly; a larger buffer avoids the wait"
+            )
+
+    def begin_calculation(self) -> None:
+        """Let data move."""
+        with self._changed:
+            self._paused = False
+            self._changed.notify_all()
+
+    def end_calculation(self) -> None:
+        """Start no more writes until `begin_calculation`, unless the program waits for them."""
+        with self._changed:
+            self._paused = True
+
+    def end_iteration(self) -> None:
+        """Count an iteration, and wait for the steps that have had all of theirs."""
+        self._iteration += 1
+        for lane in sorted(self._lanes, key=lambda lane: -lane.priority):
+            lane.finish_due()
+
+
+class _Task(NamedTuple):
+    run: Callable[[], None]
+    nbytes: int
+    due: float
+    collective: bool
+
+
+class Lane:
+    """One writer's tasks, run in order on a thread of its own. Tasks must not raise.
+
+    One thread for all writers could reach their collective calls in a different order on each rank.
+    """
+
+    def __init__(
+        self, scheduler: Scheduler, priority: int, iterations: int | None, *, threaded: bool
+    ) -> None:
+        self.priority = priority
+        self._iterations = math.inf if iterations is None else iterations
+        self._scheduler, self._changed = scheduler, scheduler._changed
+        self._tasks: deque[_Task] = deque()  # The running one stays first until it is done.
+        self._awaited = 0
+        self._stopped = False
+        self._thread = threading.Thread(target=self._work, name="operanda-writer", daemon=True)
+        with self._changed:
+            scheduler._lanes.append(self)
+        if threaded:
+            self._thread.start()
+
+    @property
+    def running(self) -> bool:
+        """False if it has no thread: it never had one, it has stopped, or this is a fork."""
+        return self._thread.is_alive()
+
+    def add(self, run: Callable[[], None], nbytes: int = 0, *, collective: bool = False) -> None:
+        """Queue `run`, and release `nbytes` of the buffer after it."""
+        if self._thread.ident is None:
+            run()
+            self._scheduler.release(nbytes)
+            return
+        due = self._scheduler._iteration + self._iterations
+        with self._changed:
+            self._tasks.append(_Task(run, nbytes, due, collective))
+            self._changed.notify_all()
+
+    @contextmanager
+    def awaited(self) -> Iterator[None]:
+        """While the program waits, neither a pause nor another's priority holds the lane back."""
+        with self._changed:
+            self._awaited += 1
+            self._changed.notify_all()
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._awaited -= 1
+
+    def wait(self, enough: Callable[[], bool] = lambda: False) -> None:
+        """Wait until no task is left, or until `enough`."""
+        with self._changed:
+            if self._tasks and not enough():
+                with self.awaited():
+                    self._changed.wait_for(lambda: not self._tasks or enough())
+
+    def finish_due(self) -> None:
+        self.wait(lambda: self._tasks[0].due >= self._scheduler._iteration)
+
+    def stop(self) -> None:
+        self.wait()
+        with self._changed:
+            self._stopped = True
+            self._scheduler._lanes.remove(self)
+            self._changed.notify_all()
+        if self.running:
+            self._thread.join()
+
+    def _may_run(self) -> bool:
+        if not self._tasks or self._awaited:
+            return bool(self._tasks)
+        # A lane that waits for other ranks holds nobody back: they may be waiting for this one.
+        return not self._scheduler._paused and not any(
+            lane.priority > self.priority and lane._tasks and not lane._tasks[0].collective
+            for lane in self._scheduler._lanes
+        )
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._stopped or self._may_run())
+                if self._stopped:
+                    return
+            self._tasks[0].run()
+            with self._changed:
+                self._scheduler.release(self._tasks.popleft().nbytes)
