@@ -68,7 +68,7 @@ def read_ranges(reader: Reader, stored: Stored, block: int | None, picks: Sequen
     """The cells at those positions, with an axis for each range."""
     cells = np.empty(list(map(len, picks)), object if stored.dtype == STRING else stored.dtype)
     for index, _, values in read_slabs(reader, stored, block, picks):
-        cells[(*index, ...)] = values
+        cells[index or ...] = values
     return cells
 
 
@@ -83,4 +83,4 @@ def read_slabs(
         start = [min(pick[0], pick[-1]) for pick in slab]
         count = [abs(pick[-1] - pick[0]) + 1 for pick in slab]
         box = reader.read(stored, start, count, block=block)
-        yield index, slab, box[(*(slice(None, None, pick.step) for pick in slab), ...)]
+        yield index, slab, box[tuple(slice(None, None, pick.step) for pick in slab) or ...]

@@ -1,0 +1,109 @@
+"""Which boxes of a variable are tried."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from operanda.plugin import Array, Chain, Error, Kind, Reader, Shape, Stored, Summary, slabs
+
+# Boxes of the operator's own tile size predict without bias, but a few of them miss much of an
+# uneven field. So they shrink, down to a limit, until there are enough.
+_ENOUGH_BOXES = 8
+_SMALLEST_BOX = 2**17
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Box(NamedTuple):
+    stored: Stored
+    block: int
+    start: Shape
+    extent: Shape
+
+
+class Variable:
+    """An array in all of its steps."""
+
+    def __init__(self, reader: Reader, versions: Sequence[Stored], fill: float | None) -> None:
+        self._reader = reader
+        self._summaries: dict[int, Summary] = {}
+        self.read_error: Error | None = None
+        """The last failure of the input, which is no operator's fault."""
+        self.name, self.dtype, self.fill = versions[0].name, versions[0].dtype, fill
+        blocks = ((s, b, s.block_box(b)[1]) for s in versions for b in range(s.block_count))
+        self._blocks = [Box(s, b, (0,) * len(n), n) for s, b, n in blocks if 0 not in n]
+        self.nbytes = sum(math.prod(block.extent) for block in self._blocks) * self.dtype.itemsize
+
+    @property
+    def block_shape(self) -> Shape:
+        return self._blocks[0].extent
+
+    def read(self, box: Box) -> Array:
+        try:
+            return self._reader.read(box.stored, box.start, box.extent, block=box.block)
+        except Error as error:
+            self.read_error = error
+            raise
+
+    def tiles_in_a_block(self, chain: Chain) -> int:
+        tile = self._tile(chain, self._blocks[0], math.inf)
+        return math.prod(_grid(self.block_shape, tile))
+
+    def boxes(self, chain: Chain, budget: float) -> list[Box]:
+        """About `budget` bytes of the tiles that `chain` would make, spread over space and time."""
+        largest = math.inf if budget >= self.nbytes else max(budget / _ENOUGH_BOXES, _SMALLEST_BOX)
+        by_extent = {block.extent: block for block in self._blocks}
+        tiles = {extent: self._tile(chain, block, largest) for extent, block in by_extent.items()}
+        counts = (math.prod(_grid(block.extent, tiles[block.extent])) for block in self._blocks)
+        edges = [0, *itertools.accumulate(counts)]
+        wanted = min(edges[-1], max(1, round(edges[-1] * budget / self.nbytes)))
+        boxes = []
+        for stratum in range(wanted):
+            # One from each run of tiles, at an offset that keeps no rhythm with the grid.
+            first, end = (edges[-1] * at // wanted for at in (stratum, stratum + 1))
+            number = first + int((0.5 + stratum * _GOLDEN) % 1 * (end - first))
+            position = bisect.bisect_right(edges, number) - 1
+            block = self._blocks[position]
+            tile = tiles[block.extent]
+            start = np.multiply(
+                np.unravel_index(number - edges[position], _grid(block.extent, tile)), tile
+            )
+            extent = np.minimum(tile, block.extent - start)
+            boxes.append(block._replace(start=tuple(start.tolist()), extent=tuple(extent.tolist())))
+        return boxes
+
+    def _tile(self, chain: Chain, block: Box, largest: float) -> Shape:
+        (stage,) = chain.stages
+        is_tiled = block.stored.kind is Kind.GLOBAL_ARRAY and stage.tile_bytes is not None
+        nbytes = min(largest, stage.tile_bytes if is_tiled and stage.tile_bytes else math.inf)
+        return (
+            block.extent
+            if nbytes == math.inf
+            else stage.tile(block.extent, self.dtype, int(nbytes))
+        )
+
+    def summary(self, stored: Stored) -> Summary:
+        """What a relative bound is over in one step."""
+        if stored.step not in self._summaries:
+            self._summaries[stored.step] = self._summarise(stored)
+        return self._summaries[stored.step]
+
+    def _summarise(self, stored: Stored) -> Summary:
+        recorded = stored.extremes()
+        if recorded and self.fill is None and np.isfinite(recorded).all():
+            return Summary(stored.nbytes // self.dtype.itemsize, *map(float, recorded))
+        total = Summary()
+        for block in (block for block in self._blocks if block.stored is stored):
+            for index in slabs(block.extent, self.dtype.itemsize, 2**25):
+                start, extent = zip(*((s.start, s.stop - s.start) for s in index), strict=True)
+                total += Summary.of(
+                    self.read(block._replace(start=start, extent=extent)), self.fill
+                )
+        return total
+
+
+def _grid(shape: Shape, tile: Shape) -> Shape:
+    return tuple(-(-extent // size) for extent, size in zip(shape, tile, strict=True))

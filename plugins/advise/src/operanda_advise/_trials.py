@@ -1,0 +1,82 @@
+"""Running one operator on the samples of one variable."""
+
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+import operanda
+from operanda.plugin import (
+    Chain,
+    Encoded,
+    Summary,
+    Tile,
+    block_is_portable,
+    fill_mask,
+    parallel_map,
+    real_parts,
+    worker_count,
+)
+from operanda_advise._advice import Point, Trial
+from operanda_advise._sampling import Box, Variable
+
+_WARM_UP_BYTES = 2**17
+
+
+def predict(variable: Variable, chain: Chain, budget: float, bandwidth: float | None) -> Trial:
+    # The first call may load a library, compile or start a process, which a long run does once.
+    warm_up = variable.boxes(chain, _WARM_UP_BYTES)[:1]
+    next(_encoded(variable, chain, warm_up))
+    sampled = stored = fell_back = 0
+    seconds, portable = 0.0, True
+    for tile, encoded, elapsed in _encoded(variable, chain, variable.boxes(chain, budget)):
+        sampled += tile.data.nbytes
+        stored += len(encoded.data)
+        fell_back += tile.data.nbytes if encoded.fallback else 0
+        seconds += elapsed
+        portable &= block_is_portable(encoded.data)
+    scale = variable.nbytes / sampled
+    cores = min(worker_count(), variable.tiles_in_a_block(chain)) if chain.parallel else 1
+    seconds *= scale / cores
+    return Trial(
+        spec=chain.specs[0],
+        nbytes=variable.nbytes,
+        stored_bytes=stored * scale,
+        compress_seconds=seconds,
+        total_seconds=None if bandwidth is None else seconds + stored * scale / bandwidth,
+        sampled=1 / scale,
+        fell_back=fell_back / sampled,
+        # A tile that was not tried may yet hold fill cells.
+        portable=portable and (chain.portable or sampled == variable.nbytes),
+    )
+
+
+def distortion(variable: Variable, chain: Chain, budget: float, bound: float) -> Point:
+    errors, stored, values = Summary(), 0, 0
+    for tile, encoded, _ in _encoded(variable, chain, variable.boxes(chain, budget)):
+        decoded = operanda.decode(encoded.data, tile.shape, variable.dtype)
+        with np.errstate(all="ignore"):
+            error = np.abs(np.subtract(real_parts(tile.data), real_parts(decoded), dtype=float))
+        mask = fill_mask(tile.data, variable.fill)
+        errors += Summary.of(error if mask is None else error[~mask])
+        stored, values = stored + len(encoded.data), values + tile.data.size
+    return Point(bound, 8 * stored / values, errors.magnitude, errors.rms)
+
+
+def _encoded(
+    variable: Variable, chain: Chain, boxes: Sequence[Box]
+) -> Iterator[tuple[Tile, Encoded, float]]:
+    """Each box as a tile, with its block and the seconds that one core took to make it."""
+    batch = 4 * worker_count()
+    for first in range(0, len(boxes), batch):
+        tiles = []
+        for box in boxes[first : first + batch]:  # Read here: not every reader takes threads.
+            summary = variable.summary(box.stored) if chain.relative else None
+            tiles += chain.split(variable.read(box), tile_bytes=0, summary=summary)
+        yield from parallel_map(_timed, tiles, serial=not chain.parallel)
+
+
+def _timed(tile: Tile) -> tuple[Tile, Encoded, float]:
+    start = time.perf_counter()
+    encoded = tile.encode()
+    return tile, encoded, time.perf_counter() - start
