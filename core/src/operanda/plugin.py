@@ -73,6 +73,7 @@ from operanda._types import (
     real_parts,
     type_code,
 )
+from operanda._workers import WorkerError, run_in_worker
 
 __all__ = [
     "COMPLEX",
@@ -129,6 +130,7 @@ __all__ = [
     "Tile",
     "UnsupportedError",
     "UsageError",
+    "WorkerError",
     "Writer",
     "XmlElement",
     "as_array",
@@ -168,6 +170,7 @@ __all__ = [
     "real_parts",
     "registered",
     "shared_failure",
+    "run_in_worker",
     "size",
     "slabs",
     "stack_joined",

@@ -1,0 +1,77 @@
+"""SPERR, a wavelet compressor for two and three dimensions."""
+
+import math
+from typing import Any
+
+from operanda.plugin import (
+    Array,
+    DType,
+    Parameter,
+    ParameterError,
+    Shape,
+    fold,
+)
+from operanda_filters._base import FilterOperator, less_rounding
+
+_SHORTEST_AXIS = 9
+# The filter keeps only 16 binary places of the tolerance's logarithm.
+_TOLERANCE_MARGIN = 1 - 2**-14
+
+
+class SperrOperator(FilterOperator):
+    """SPERR: wavelet compression to an error bound or a fixed rate. Slow, but very compact."""
+
+    name = "sperr"
+    filter_class = "Sperr"
+    layout_options = {"swap": True}
+    parameters = (
+        Parameter(
+            "accuracy",
+            float,
+            "The largest absolute error of an element.",
+            aliases=("absolute", "abs", "tolerance"),
+            positive=True,
+            bound="abs",
+            stored=False,
+        ),
+        Parameter(
+            "rel",
+            float,
+            "The largest error of an element, as a share of the array's range.",
+            aliases=("relative",),
+            positive=True,
+            bound="rel",
+            stored=False,
+        ),
+        Parameter(
+            "rate",
+            float,
+            "Bits for each real number, with no bound on the error.",
+            minimum=0.01,
+            maximum=63,
+            bound="other",
+            stored=False,
+        ),
+    )
+
+    def configure(self) -> None:
+        bounded = self.settings["accuracy"] is not None or self.settings["rel"] is not None
+        if bounded == (self.settings["rate"] is not None):
+            raise ParameterError("sperr needs either a bound (accuracy=… or rel=…) or rate=…")
+
+    def chunk_shape(self, shape: Shape, dtype: DType) -> Shape:
+        """Short axes join their neighbours; a line is wrapped into rows, the last one padded."""
+        dims: list[int] = []
+        for extent in fold(shape, dtype, 3):
+            if dims and min(dims[-1], extent) < _SHORTEST_AXIS:
+                dims[-1] *= extent
+            else:
+                dims.append(extent)
+        if len(dims) > 1:
+            return tuple(dims)
+        return _SHORTEST_AXIS, max(_SHORTEST_AXIS, -(-math.prod(dims) // _SHORTEST_AXIS))
+
+    def quality_options(self, chunk: Array) -> dict[str, Any]:
+        if self.settings["rate"] is not None:
+            return {"rate": self.settings["rate"]}
+        return {"absolute": less_rounding(self.settings["accuracy"], chunk) * _TOLERANCE_MARGIN}
