@@ -13,6 +13,7 @@ from ._norms import norm
 from ._transform import decompose, recompose
 
 _LARGEST_BIN = 2.0**61
+_SPARE_SPACINGS = 8
 _TYPICAL_ERROR = 2.1  # the largest error of a field, in bin widths: where the search starts
 
 
@@ -35,7 +36,7 @@ class Encoder:
         bound = min(bound, float(np.finfo(self._values.dtype).max) / 2**24)  # keeps widths finite
         if coarsen and self._s == math.inf:
             start = bound / _TYPICAL_ERROR * _quantiser.theory_divisor(self._hierarchy) / 2
-            if found := _search.coarsest(self._error_at, bound, start):
+            if found := _search.coarsest(self._error_at, self._less_rounding(bound), start):
                 return found
         return _search.first_to_pass(self._error_at, bound)
 
@@ -58,6 +59,11 @@ class Encoder:
         stream = b"".join([_header.pack(header), struct.pack("<Q", len(body)), body])
         # A reader would also take a body of the plain size for plain values.
         return stream if len(stream) < self._values.nbytes else None
+
+    def _less_rounding(self, bound: float) -> float:
+        """Leave room for a reader that rounds otherwise, as with fused multiply-add on a GPU."""
+        spacing = float(np.finfo(self._values.dtype).eps) * norm(self._values, math.inf)
+        return max(bound - _SPARE_SPACINGS * spacing, bound / 2)
 
     def _as_stated(self, tolerance: float) -> float:
         return float(self._values.dtype.type(tolerance))

@@ -4,6 +4,8 @@ import math
 
 from operanda.plugin import Array, Shape, fold, real_parts
 
+LONGEST_FLOAT32_AXIS = 2**25  # beyond it, neighbouring nodes get the same coordinate
+
 
 def is_sobolev(s: float) -> bool:
     return s not in (0, math.inf)
@@ -26,10 +28,15 @@ def dyadic_tile(shape: Shape, tile: Shape) -> Shape:
     return tuple(map(_dyadic_extent, shape, tile))
 
 
+def last_tile(shape: Shape, tile: Shape) -> Shape:
+    """The smallest tile: what the others leave of every axis."""
+    return tuple(whole % extent or extent for whole, extent in zip(shape, tile, strict=True))
+
+
 def _dyadic_extent(whole: int, extent: int) -> int:
     if extent == whole:
         return extent
     power = 1 << round(math.log2(extent))
-    # A thin last tile would have few levels, or fall under the threshold.
+    # A thin last tile would have few levels.
     fitting = (n for n in (power, power + 1) if n < whole and not 0 < whole % n < n / 2)
     return next(fitting, extent)

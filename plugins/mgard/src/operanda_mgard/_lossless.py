@@ -5,7 +5,7 @@ MGARD-X has no form of HUFFMAN_LZ4 or CPU_LOSSLESS that works on a CPU: these tw
 
 import struct
 
-import lz4.block
+import lz4.frame
 import numpy as np
 import zstandard
 
@@ -16,9 +16,7 @@ from ._cursor import StreamCursor, damaged
 from ._header import CPU_LOSSLESS, HUFFMAN, HUFFMAN_LZ4, HUFFMAN_ZSTD
 
 _ZSTD_LEVEL = 3
-_LZ4_LIMIT = 0x7E000000  # the longest input of one LZ4 block
-_LZ4_GREATEST_RATIO = 255
-_ZSTD_GREATEST_RATIO = 1 << 15  # four bytes can repeat one byte 128 Ki times
+_GREATEST_RATIO = 1 << 15  # four bytes of zstd can repeat one byte 128 Ki times; LZ4 does less
 
 
 def encode(bins: Array, compressor: int) -> tuple[bytes, int] | None:
@@ -29,8 +27,9 @@ def encode(bins: Array, compressor: int) -> tuple[bytes, int] | None:
     if compressor == HUFFMAN:
         return block, dictionary_size
     # MGARD-X's zstd reader crashes on over 8 bytes a bin, and keeps the length in 32 bits.
-    limit = min(8 * len(bins), 2**32 - 1) if compressor == HUFFMAN_ZSTD else _LZ4_LIMIT
-    return (_framed(block, compressor), dictionary_size) if len(block) <= limit else None
+    if compressor == HUFFMAN_ZSTD and len(block) > min(8 * len(bins), 2**32 - 1):
+        return None
+    return _framed(block, compressor), dictionary_size
 
 
 def decode(body: memoryview, compressor: int, count: int, dictionary_size: int) -> Array:
@@ -44,31 +43,37 @@ def decode(body: memoryview, compressor: int, count: int, dictionary_size: int) 
 
 
 def _framed(block: bytes, compressor: int) -> bytes:
+    """The block's length and a standard frame, whose checksum is the only one that a body has."""
     if compressor == HUFFMAN_LZ4:
-        packed: bytes = lz4.block.compress(block, store_size=False)
+        packed: bytes = lz4.frame.compress(block, content_checksum=True, store_size=False)
     else:
-        packed = zstandard.ZstdCompressor(_ZSTD_LEVEL).compress(block)
+        packed = zstandard.ZstdCompressor(_ZSTD_LEVEL, write_checksum=True).compress(block)
     return struct.pack("<Q", len(block)) + packed
 
 
 def _unframed(body: memoryview, compressor: int, limit: int) -> bytes:
     cursor = StreamCursor(body)
     size, packed = cursor.u64(), cursor.rest()
-    if compressor == HUFFMAN_LZ4:
-        limit = min(limit, _LZ4_GREATEST_RATIO * len(packed), _LZ4_LIMIT)
-    if not 0 < size <= min(limit, _ZSTD_GREATEST_RATIO * len(packed)):
+    if not 0 < size <= min(limit, _GREATEST_RATIO * len(packed)):
         raise damaged(f"its lossless stage claims to hold {size} bytes")
     block = b""
     try:
         if compressor == HUFFMAN_LZ4:
-            block = lz4.block.decompress(packed, uncompressed_size=size)
+            block = _from_lz4(packed, size)
         elif zstandard.frame_content_size(packed) in (size, -1):  # zstd allocates what this says
             block = zstandard.ZstdDecompressor().decompress(packed, max_output_size=size)
-    except (zstandard.ZstdError, lz4.block.LZ4BlockError) as error:
+    except (zstandard.ZstdError, RuntimeError) as error:  # the second is lz4's
         raise damaged(f"its lossless stage does not decode ({error})") from None
     if len(block) != size:
         raise damaged(f"its lossless stage does not hold the {size} bytes that it claims")
     return block
+
+
+def _from_lz4(packed: memoryview, size: int) -> bytes:
+    """At most one byte more than `size`; nothing unless the frame ends, and so was checked."""
+    frame = lz4.frame.LZ4FrameDecompressor()
+    block: bytes = frame.decompress(bytes(packed), max_length=size + 1)
+    return block if frame.eof else b""
 
 
 def _byte_planes(bins: Array) -> bytes:

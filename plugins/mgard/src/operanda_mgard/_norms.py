@@ -11,7 +11,7 @@ from ._transform import decompose
 
 
 def norm(error: Array, s: float, parts: int = 1) -> float:
-    """The size of a float64 array, which is used up; NaN if it holds one.
+    """The size of an array; NaN if it holds one. For finite s it must be float64, and is used up.
 
     `parts` is 2 if real and imaginary parts alternate. For s = 0 the worse of the two counts.
     """

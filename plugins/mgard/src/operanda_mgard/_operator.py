@@ -113,7 +113,12 @@ class MgardOperator(Operator):
         return True  # `encode` measures the error of what it writes
 
     def tile(self, shape: Shape, dtype: DType, nbytes: int) -> Shape:
-        return _grid.dyadic_tile(shape, super().tile(shape, dtype, nbytes))
+        tile = _grid.dyadic_tile(shape, super().tile(shape, dtype, nbytes))
+        smallest = math.prod(_grid.last_tile(shape, tile)) * dtype.itemsize
+        # The threshold is meant for the user's block, so no tile of a larger one may fall under it.
+        if smallest < self.settings["threshold"] and tile != shape:
+            return self.tile(shape, dtype, 2 * nbytes)
+        return tile
 
     def reader_needs(self) -> str | None:
         return None if self.settings["s"] == math.inf else "MGARD 1.6 or later"
@@ -130,6 +135,8 @@ class MgardOperator(Operator):
         values = _grid.on_grid(array, s)
         if array.nbytes < self.settings["threshold"] or values.size < 3:
             raise Declined
+        if values.dtype == np.float32 and max(values.shape) > _grid.LONGEST_FLOAT32_AXIS:
+            raise Declined("mgard cannot take a float32 axis of more than 2**25 values")
         from ._encoder import Encoder
 
         encoder = Encoder(values, s, parts=array.itemsize // values.itemsize)
