@@ -1,0 +1,144 @@
+"""The `Engine` over a `Writer`."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from typing import TYPE_CHECKING, Any
+
+from operanda._adios2.buffers import block_data
+from operanda._adios2.constants import Mode, StepMode, StepStatus
+from operanda._adios2.defined import DefinedVariable
+from operanda._engines.contract import Writer
+from operanda._errors import StateError, warn
+from operanda._types import AttributeValue
+from operanda.engine import Engine
+from operanda.variable import Variable
+
+if TYPE_CHECKING:
+    from operanda.io import IO
+
+
+class WritingEngine(Engine):
+    def __init__(self, io: IO, writer: Writer, path: str, mode: Mode, parallel: bool) -> None:
+        super().__init__(path, mode, writer)
+        self._io = io
+        self._writer = writer
+        self._parallel = parallel
+        self._step = writer.first_step
+        self._begun_by_put = False
+        self._written_attributes: dict[str, AttributeValue] = {}
+        self._attribute_edition = 0
+        self._on_drop = weakref.finalize(self, _abandon, vars(self), os.getpid())
+
+    def begin_step(
+        self,
+        mode: StepMode | None = None,
+        timeoutSeconds: float = -1.0,  # noqa: N803
+    ) -> StepStatus:
+        self._require_open()
+        if not self._in_step:
+            self._writer.begin_step()
+        elif not self._begun_by_put:
+            raise StateError(f"step {self._step} of {self._path} is still open: call `end_step`")
+        self._in_step, self._begun_by_put = True, False
+        return StepStatus.OK
+
+    def end_step(self) -> None:
+        if not self._in_step:
+            self._require_open()
+            raise StateError(f"no step of {self._path} is open: call `begin_step` first")
+        changed = self._changed_attributes()
+        for name, value in changed.items():
+            self._writer.put_attribute(name, value)
+        self._in_step = self._begun_by_put = False
+        self._writer.end_step()
+        self._step += 1
+        self._written_attributes |= changed
+        self._attribute_edition = self._io._attribute_edition
+
+    def current_step(self) -> int:
+        self._require_open()
+        return self._step
+
+    def put(self, variable: Variable, content: Any, mode: Mode = Mode.Deferred) -> None:
+        self._check_transfer(variable, mode)
+        self.write(variable if isinstance(variable, DefinedVariable) else _copy(variable), content)
+
+    def write(self, variable: DefinedVariable, content: Any) -> None:
+        block = variable.ready or variable.block()
+        data = block_data(content, block, on_device=self._writer.takes_device_arrays)
+        if not self._in_step:
+            self.begin_step()
+            self._begun_by_put = True
+        self._writer.put(block, data)
+
+    def flush(self, transport_index: int = -1) -> None:
+        self._require_open()
+        self._writer.flush()
+
+    def close(self, transport_index: int = -1) -> None:
+        self._require_open()
+        try:
+            if not self._in_step and self._owes_a_step():
+                self.begin_step()
+            if self._in_step:
+                self.end_step()
+        except BaseException as error:
+            self._abort(error)
+            raise
+        self._retire()
+        self._writer.close()
+        if late := self._changed_attributes():
+            warn(
+                f"{self._path} lacks the attribute {next(iter(late))!r}, which was defined after "
+                "its last step: define attributes before `end_step`"
+            )
+
+    def _abort(self, cause: BaseException) -> None:
+        self._retire()
+        self._writer.abort(cause)
+
+    def _retire(self) -> None:
+        self._closed, self._in_step = True, False
+        self._on_drop.detach()
+
+    def _owes_a_step(self) -> bool:
+        """A new file has at least one step, and a rank with no data joins the others' step."""
+        if self._step != self._writer.first_step:
+            return False
+        return self._step == 0 or self._parallel or bool(self._changed_attributes())
+
+    def _changed_attributes(self) -> dict[str, AttributeValue]:
+        if self._attribute_edition == self._io._attribute_edition:
+            return {}
+        return {
+            name: attribute._value
+            for name, attribute in self._io._attributes.items()
+            if self._written_attributes.get(name) is not attribute._value
+        }
+
+
+def _copy(found: Variable) -> DefinedVariable:
+    """A definition with the shape and selection of a variable that is being read."""
+    shape = tuple(found.shape())
+    copy = DefinedVariable(
+        found.name(), found._element()[0], shape, (), () if shape else tuple(found.count()), False
+    )
+    if shape:
+        copy.set_selection((found.start(), found.count()))
+    copy._set_operations(found._operations)
+    return copy
+
+
+def _abandon(engine: dict[str, Any], owner: int) -> None:
+    """Close an engine that was dropped, or left open at exit. Its open step may be half done."""
+    if os.getpid() != owner:
+        return
+    path, writer = engine["_path"], engine["_writer"]
+    if engine["_in_step"] or engine["_parallel"]:
+        writer.abort(StateError(f"{path} was never closed"))
+    else:
+        writer.close()
+    if engine["_in_step"]:
+        warn(f"{path} was never closed, so its open step is lost: use `with`, or call `close`")

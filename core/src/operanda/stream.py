@@ -1,0 +1,440 @@
+"""`Stream`: write or read a data set step by step, by variable name."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, overload
+
+import numpy as np
+
+from operanda._adios2.arguments import ArgumentError, MisuseError, sizes
+from operanda._adios2.attributes import attribute_value, describe_attributes, full_name, same_value
+from operanda._adios2.buffers import as_content
+from operanda._adios2.constants import Mode, StepStatus
+from operanda._adios2.defined import DefinedVariable
+from operanda._adios2.descriptions import Description, extremes_over, type_adios_to_numpy
+from operanda._adios2.operations import as_operations
+from operanda._adios2.reading import ReadingEngine
+from operanda._adios2.writing import WritingEngine
+from operanda._errors import NotFoundError, StateError, UsageError, path_text, warn
+from operanda.adios import Adios
+from operanda.attribute import Attribute
+from operanda.engine import Engine
+from operanda.io import IO
+from operanda.variable import Variable
+
+__all__ = ["Stream", "string_to_mode", "type_adios_to_numpy"]
+
+_MODES = {"w": Mode.Write, "a": Mode.Append, "r": Mode.Read, "rra": Mode.ReadRandomAccess}
+_UNSET: Sequence[int] = ()
+_Path = str | os.PathLike[str]
+
+
+def string_to_mode(mode: str) -> tuple[Mode, bool]:
+    """The `Mode` for `w`, `a`, `r` or `rra`, and whether it reads."""
+    if not isinstance(mode, str) or mode not in _MODES:
+        raise UsageError(f"the mode must be 'w', 'a', 'r' or 'rra', not {mode!r}")
+    return _MODES[mode], mode.startswith("r")
+
+
+class Stream:
+    """`Stream(path, mode, comm=None)`, or `Stream(io, path, mode, comm=None)`.
+
+    The modes are `w` (write), `a` (append), `r` (read step by step) and `rra` (random access).
+    Leaving its `with` block on an exception keeps the finished steps and drops an open one.
+    """
+
+    DEFAULT_TIMEOUT_SEC = -1.0
+
+    @overload
+    def __init__(self, path: _Path, mode: str, comm: Any = None) -> None: ...
+    @overload
+    def __init__(self, io: IO, /, path: _Path, mode: str, comm: Any = None) -> None: ...
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        if arguments and isinstance(arguments[0], IO):
+            self._open(*arguments, **named)
+        else:
+            self._open(None, *arguments, **named)
+
+    def _open(self, io: IO | None, path: _Path, mode: str, comm: Any = None) -> None:
+        self._mode, _ = string_to_mode(mode)
+        self._io = io or Adios(comm=comm).declare_io(f"stream:{path_text(path)}:mode:{mode}")
+        self._engine = engine = self._io.open(path, self._mode, comm or None)
+        self._reading = engine if isinstance(engine, ReadingEngine) else None
+        self._writing = engine if isinstance(engine, WritingEngine) else None
+        self._defined = self._io._variables
+        self._status = StepStatus.EndOfStream
+        self._timeout = self.DEFAULT_TIMEOUT_SEC
+        self.index = -1
+        self.max_steps = 2**63 - 1
+
+    @property
+    def mode(self) -> Mode:
+        return self._mode
+
+    @property
+    def adios(self) -> Adios:
+        return self._io.adios()
+
+    @property
+    def io(self) -> IO:
+        return self._io
+
+    @property
+    def engine(self) -> Engine:
+        return self._engine
+
+    def set_parameters(
+        self, parameters: Mapping[str, object] | None = None, **pairs: object
+    ) -> None:
+        """Add pairs to the IO. The engine is already open, so they do not change it."""
+        self._io.set_parameters({**(parameters or {}), **pairs})
+
+    def close(self) -> None:
+        """End an open step, and release the file. A second call does nothing."""
+        self._engine.__exit__(None, None, None)
+
+    def steps(self, num_steps: int = 0, *, timeout: float = DEFAULT_TIMEOUT_SEC) -> Self:
+        """Loop over steps, beginning and ending each.
+
+        A writer must give their number. A reader stops after `num_steps` if that is not 0, at the
+        end of the stream, or when it has waited `timeout` seconds for a step.
+        """
+        if self._writing and num_steps <= 0:
+            raise StateError("a writer's `steps` needs the number of steps")
+        if self._mode is Mode.ReadRandomAccess:
+            raise StateError("random access has no loop over steps: open with mode 'r'")
+        if self._reading and self.index >= 0:
+            raise StateError("a reader's `steps` can be called once: open the stream again")
+        self.max_steps = num_steps if num_steps > 0 else 2**63 - 1
+        self.index, self._timeout = -1, timeout
+        return self
+
+    def begin_step(self, *, timeout: float = DEFAULT_TIMEOUT_SEC) -> StepStatus:
+        """Start the next step; `OtherError` if one was begun and is still open."""
+        if self._engine._in_step and not (self._writing and self._writing._begun_by_put):
+            return StepStatus.OtherError
+        return self._engine.begin_step(None, timeout)
+
+    def end_step(self) -> None:
+        self._engine.end_step()
+
+    def step_status(self) -> StepStatus:
+        """How the loop's last attempt to begin a step turned out."""
+        return self._status
+
+    def current_step(self) -> int:
+        """The step's number in the data set."""
+        return self._engine.current_step()
+
+    def loop_index(self) -> int:
+        """The step's number in the loop over `steps`."""
+        return self.index
+
+    def num_steps(self) -> int:
+        return self._engine.steps()
+
+    def define_variable(self, name: str) -> Variable:
+        """A new string variable."""
+        return self._io.define_variable(name)
+
+    def inquire_variable(self, name: str) -> Variable | None:
+        self._engine._require_open()
+        return self._reading.find(name) if self._reading else self._defined.get(name)
+
+    def available_variables(self) -> dict[str, Description]:
+        names = self._reading.cursor.names() if self._reading else self._defined
+        variables = filter(None, map(self.inquire_variable, sorted(names)))
+        return {variable._name: variable._describe() for variable in variables}
+
+    def write(
+        self,
+        name: str | Variable,
+        content: Any,
+        shape: Sequence[int] = _UNSET,
+        start: Sequence[int] = _UNSET,
+        count: Sequence[int] = _UNSET,
+        operations: Any = None,
+    ) -> None:
+        """Write a value, a whole array, or the block at `start` of a global array of `shape`.
+
+        With only `count` it is a block of a local array. `operations` is a list of specs or of
+        `(name, parameters)`, applied in order. The variable keeps what it was last given.
+        """
+        engine = self._writing
+        if engine is None:
+            raise self._engine._wrong_mode("write")
+        variable = self._defined.get(name)  # type: ignore[arg-type]
+        placed = not (shape is start is count is _UNSET)
+        if variable is not None and not placed and operations is None:
+            block = variable.ready
+            if (
+                block is not None
+                and type(content) is np.ndarray
+                and content.dtype is block.dtype
+                and content.shape == block.extent
+                and engine._in_step
+            ):
+                engine._writer.put(block, content)
+                return
+        engine._require_open()
+        if isinstance(name, Variable):
+            if not isinstance(name, DefinedVariable):
+                return engine.put(name, content)
+            variable = name
+        where = (
+            (sizes(shape, "shape"), sizes(start, "start"), sizes(count, "count")) if placed else ()
+        )
+        if variable is None:
+            self._write_new(
+                engine, str(name) if isinstance(name, str) else name, content, where, operations
+            )
+            return
+        if any(where):
+            variable.place(*where)
+        elif variable.follows_data:
+            variable.follow(tuple(as_content(content).shape))
+        if operations:
+            variable._set_operations(as_operations(operations))
+        engine.write(variable, content)
+
+    def _write_new(
+        self, engine: WritingEngine, name: Any, content: Any, where: Any, operations: Any
+    ) -> None:
+        if content is None:
+            raise UsageError(f"{name!r} cannot be written as None")
+        variable = self._io._define(
+            name, content, *(where if any(where) else _whole(name, content))
+        )
+        variable.follows_data = not any(where) and not variable.single_value()
+        try:
+            if operations:
+                variable._set_operations(as_operations(operations))
+            engine.write(variable, content)
+        except BaseException:
+            self._io.remove_variable(name)  # A corrected call must not meet this definition.
+            raise
+
+    def read(
+        self,
+        name: str | Variable,
+        start: Sequence[int] = _UNSET,
+        count: Sequence[int] = _UNSET,
+        block_id: int | None = None,
+        step_selection: Sequence[int] | None = None,
+        defer_read: bool = False,
+    ) -> Any:
+        """A variable, a box of it or one block, as a new array; a string as `str`.
+
+        `step_selection` is `[first, count]`, for random access; the steps follow each other along
+        the first axis. The variable keeps a selection until the next step or selection.
+        With `defer_read` the array may be filled as late as `read_complete` or the step's end.
+        """
+        engine = self._reading
+        if engine is None:
+            raise self._engine._wrong_mode("read")
+        if (
+            engine._in_step
+            and start is count is _UNSET
+            and block_id is None
+            and step_selection is None
+            and type(name) is str
+            and name not in engine.found
+        ):
+            cursor = engine.cursor
+            whole = cursor.reader.read_whole(cursor.step, name)
+            if whole is not None:
+                return whole
+        selection = start, count, block_id, step_selection
+        return self._selected(engine, name, *selection, lambda v: engine.read(v, defer=defer_read))
+
+    def read_in_buffer(
+        self,
+        name: str | Variable,
+        buffer: Any,
+        start: Sequence[int] = _UNSET,
+        count: Sequence[int] = _UNSET,
+        block_id: int | None = None,
+        step_selection: Sequence[int] | None = None,
+        defer_read: bool = False,
+    ) -> None:
+        """`read` into a host or device array of the variable's type and the selection's size."""
+        engine = self._reading
+        if engine is None:
+            raise self._engine._wrong_mode("read_in_buffer")
+
+        def fill(variable: Variable) -> None:
+            engine.read_into(variable, buffer, defer=defer_read, exact=True)
+
+        self._selected(engine, name, start, count, block_id, step_selection, fill)
+
+    def _selected(
+        self,
+        engine: ReadingEngine,
+        name: str | Variable,
+        start: Sequence[int] | None,
+        count: Sequence[int] | None,
+        block_id: int | None,
+        step_selection: Sequence[int] | None,
+        read: Callable[[Variable], Any],
+    ) -> Any:
+        """Apply a selection to a variable and `read` it. A selection that fails is undone."""
+        if not isinstance(name, str | Variable):
+            raise ArgumentError(f"expected a name or a Variable, not {name!r}")
+        variable = engine.find(name) if isinstance(name, str) else name
+        if variable is None:
+            raise engine.cursor.missing(str(name))
+        before = variable._box, variable._block_id, variable._by_block, variable._step_range
+        try:
+            if step_selection is not None:
+                if engine.cursor.streaming:
+                    raise MisuseError("`step_selection` needs random access: use FileReader")
+                variable.set_step_selection(step_selection)
+            if block_id is not None:
+                variable.set_block_selection(block_id)
+            if not start is count is _UNSET:
+                _select_box(variable, sizes(start, "start"), sizes(count, "count"))
+            return read(variable)
+        except BaseException:
+            variable._box, variable._block_id, variable._by_block, variable._step_range = before
+            raise
+
+    def read_complete(self) -> None:
+        """Finish the reads that were deferred."""
+        self._engine.perform_gets()
+
+    def write_attribute(
+        self,
+        name: str,
+        content: Any,
+        variable_name: str = "",
+        separator: str = "/",
+        allow_modification: bool = False,
+    ) -> None:
+        """Define an attribute. Without `allow_modification`, one that exists keeps its value."""
+        if not self._writing or self._engine._closed:
+            raise self._engine._wrong_mode("write_attribute")
+        known = self.inquire_attribute(name, variable_name, separator)
+        if known is None or allow_modification:
+            self._io.define_attribute(name, content, variable_name, separator, allow_modification)
+        elif not same_value(known._value, attribute_value(content)):
+            warn(f"attribute {known.name()!r} keeps its first value: pass allow_modification=True")
+
+    def inquire_attribute(
+        self, name: str, variable_name: str = "", separator: str = "/"
+    ) -> Attribute | None:
+        name = full_name(name, variable_name, separator)
+        if not self._reading:
+            return self._io._attributes.get(name)
+        value = self._reading.cursor.attributes().get(name)
+        return None if value is None else Attribute(name, value)
+
+    def available_attributes(
+        self, varname: str = "", separator: str = "/"
+    ) -> dict[str, Description]:
+        """All attributes, or those of the variable `varname` under their short names."""
+        if self._reading:
+            return describe_attributes(self._reading.cursor.attributes(), varname, separator)
+        return self._io.available_attributes(varname, separator)
+
+    def read_attribute(self, name: str, variable_name: str = "", separator: str = "/") -> Any:
+        """A NumPy scalar or array, a `str`, or a list of `str`."""
+        attribute = self._attribute(full_name(name, variable_name, separator))
+        return attribute.data_string() if attribute.type() == "string" else attribute.data()
+
+    def read_attribute_string(
+        self, name: str, variable_name: str = "", separator: str = "/"
+    ) -> str | list[str]:
+        return self._attribute(full_name(name, variable_name, separator)).data_string()
+
+    def _attribute(self, name: str) -> Attribute:
+        attribute = self.inquire_attribute(name)
+        if attribute is None:
+            early = self._mode is Mode.Read and self._reading and self._reading.cursor.step < 0
+            hint = " before its first step: call `begin_step`, or use FileReader" if early else ""
+            raise NotFoundError(f"{self._engine._path} has no attribute {name!r}{hint}")
+        return attribute
+
+    def all_blocks_info(self, name: str) -> list[list[Description]]:
+        """See `Engine.all_blocks_info`. In mode `r` it begins a step if none is open."""
+        if self._mode is Mode.Read:
+            self.begin_step()
+        return self._engine.all_blocks_info(name)
+
+    def minmax(
+        self,
+        name: str,
+        step: int | None = None,
+        block_info_list: Sequence[Sequence[Description]] = (),
+    ) -> tuple[Any, Any]:
+        """The recorded extremes over all steps in view, over `step`, or over the blocks listed.
+
+        They are `(None, None)` for an unknown name, and where the file records none.
+        """
+        if not self._reading:
+            raise self._engine._wrong_mode("minmax")
+        cursor = self._reading.cursor
+        if step is not None and cursor.streaming:
+            raise UsageError("`minmax` of a given step needs random access: use FileReader")
+        variable = self._reading.find(name)
+        if variable is None:
+            return None, None
+        if variable.type() == "string":
+            return "", ""
+        if variable.type().endswith("complex"):
+            raise UsageError(f"{name!r} is complex, so it has no minimum or maximum")
+        if block_info_list:
+            number = type_adios_to_numpy(variable.type())
+            steps = block_info_list if step is None else block_info_list[:1]
+            blocks = [block for listed in steps for block in listed]
+            return min(number(b["Min"]) for b in blocks), max(number(b["Max"]) for b in blocks)
+        seen = (
+            cursor.history(name) if step is None else [cursor.stored(name, *sizes([step], "step"))]
+        )
+        return extremes_over(seen) or (None, None)
+
+    def get_metadata(self) -> bytes:
+        return self._engine.get_metadata()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Self:
+        engine = self._engine
+        if self._status is StepStatus.OK and engine._in_step:
+            engine.end_step()
+        if self.index + 1 == self.max_steps:
+            self._status = StepStatus.EndOfStream
+            raise StopIteration
+        self.index += 1
+        # The loop takes over a step that was begun before it.
+        self._status = StepStatus.OK if engine._in_step else engine.begin_step(None, self._timeout)
+        if self._status is StepStatus.OK:
+            return self
+        if self._status is StepStatus.NotReady:
+            warn(f"no step of {engine._path} came within {self._timeout} s, so the loop ends")
+        raise StopIteration
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._engine.__exit__(kind, error, traceback)
+
+    def __repr__(self) -> str:
+        return f"<adios.file named {self._io._name} and mode {self._mode}>"
+
+
+def _whole(name: str, content: Any) -> tuple[Sequence[int], Sequence[int], Sequence[int]]:
+    try:
+        shape = tuple(as_content(content).shape)
+    except UsageError as error:
+        raise error.within(f"variable {name!r}") from None
+    return shape, (0,) * len(shape), shape
+
+
+def _select_box(variable: Variable, start: Sequence[int], count: Sequence[int]) -> None:
+    # Like adios2, take a box only if it has both parts, and never for a string.
+    if start and count and not (variable.type() == "string" and variable.single_value()):
+        variable.set_selection((start, count))
