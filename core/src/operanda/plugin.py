@@ -19,8 +19,8 @@ from operanda._engines.model import (
 )
 from operanda._engines.opening import open_reader, open_writer
 from operanda._engines.reader import Arrival, Reader
-from operanda._engines.strided import read_strided
 from operanda._engines.scheduler import Scheduler
+from operanda._engines.strided import read_strided
 from operanda._errors import (
     ConfigError,
     CorruptError,
@@ -165,12 +165,12 @@ __all__ = [
     "parse_spec",
     "plugin_manager",
     "printable",
-    "read_xml",
     "read_strided",
+    "read_xml",
     "real_parts",
     "registered",
-    "shared_failure",
     "run_in_worker",
+    "shared_failure",
     "size",
     "slabs",
     "stack_joined",
