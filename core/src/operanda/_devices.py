@@ -30,7 +30,24 @@ def namespace_of(data: Any) -> Any:
     """The module whose functions work on the device array `data`."""
     if hasattr(data, "__array_namespace__"):
         return data.__array_namespace__()
-    return sys.modules[type(data).__module__.partition(".")[0]]
+    return sys.modules.get(type(data).__module__.partition(".")[0])
+
+
+def computes_on_device(data: object) -> bool:
+    """Whether `data` is a device array with a library to work on it, not a bare exporter."""
+    return is_device_array(data) and hasattr(data, "dtype") and hasattr(namespace_of(data), "min")
+
+
+def device_extremes(data: Any) -> Array | None:
+    """The minimum and maximum of each real part, found on the device; None if it cannot."""
+    library, dtype = namespace_of(data), dtype_of(data)
+    parts = (library.real(data), library.imag(data)) if dtype.kind == "c" else (data,)
+    scalar = int if dtype.kind in "iu" else float
+    try:
+        ends = [scalar(end(part)) for part in parts for end in (library.min, library.max)]
+    except (NotImplementedError, RuntimeError):  # PyTorch has no minimum of wide unsigned types.
+        return None
+    return np.array(ends, np.empty(0, dtype).real.dtype)
 
 
 def as_array(data: Any) -> Array:
@@ -52,5 +69,6 @@ def _to_host(data: Any) -> Array:
         return np.asarray(data)
     try:
         return np.from_dlpack(data, device="cpu")
-    except (TypeError, NotImplementedError):  # An exporter from before DLPack 1.0.
-        return np.from_dlpack(data)
+    except (TypeError, ValueError, NotImplementedError, BufferError):
+        # An exporter from before DLPack 1.0, or one that cannot change device as it exports.
+        return np.asarray(data) if hasattr(data, "__array__") else np.from_dlpack(data)

@@ -15,7 +15,7 @@ from operanda._types import Bytes, DType, Shape
 NULL_ID = 127
 PLUGIN_ID = 53
 OUR_LIBRARY = "Operanda"
-MASK_STAGE = "fill"
+MASK_STAGE = "(fill)"  # No spec can name an operator so.
 _LAYOUT_VERSION = 1
 
 ADIOS2_NAMES = {

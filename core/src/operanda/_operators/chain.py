@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from operanda._devices import as_array, dtype_of, is_device_array
+from operanda._devices import as_array, computes_on_device, dtype_of
 from operanda._errors import LimitError, ParameterError, UsageError, warn
 from operanda._limits import MAX_CHAIN_LENGTH
 from operanda._operators import lookup
@@ -85,6 +85,8 @@ class Chain:
 
     def with_fill(self, fill: float | None) -> Chain:
         """This chain with `fill` on its lossy stages."""
+        if fill is None and self.fill is None:
+            return self
         return Chain([stage.replace(fill=fill) if stage.lossy else stage for stage in self.stages])
 
     def encode(self, array: Any) -> bytes:
@@ -101,7 +103,7 @@ class Chain:
 
         A relative bound is taken over `summary`, by default that of `array`. The tiles are views.
         """
-        on_device = self.stages[0].takes_device_arrays and is_device_array(array)
+        on_device = self.stages[0].takes_device_arrays and computes_on_device(array)
         data = array if on_device else as_array(array)
         shape, dtype = tuple(data.shape), dtype_of(data)
         if refusal := self.refuses(dtype, shape):

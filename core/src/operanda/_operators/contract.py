@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Literal, Self
@@ -130,6 +131,8 @@ class Operator(ABC):
         if share is None or absolute is None:
             raise NotImplementedError(f"{self.name} has a relative bound, so it needs `prepare`")
         limit, stated = share * summary.range, self.settings.given.get(absolute)
+        if math.isinf(summary.range):  # It overflowed, though a share of it may not.
+            limit = share * summary.high - share * summary.low
         return self.replace(**{absolute: limit if stated is None else min(limit, stated)})
 
     def proves(self, low: float, high: float, shape: Shape, dtype: DType) -> bool:

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from operanda._errors import CorruptError, Error, LimitError, PluginError, UnsupportedError
+from operanda._engines.model import as_extents
+from operanda._errors import (
+    CorruptError,
+    Error,
+    LimitError,
+    PluginError,
+    UnsupportedError,
+    UsageError,
+)
 from operanda._operators import blocks, lookup
 from operanda._operators.contract import Operator
 from operanda._operators.fill import restore_fill, split_mask
 from operanda._parameters import Settings, match_pairs, report_unknown
 from operanda._registry import operators
-from operanda._types import Array, Bytes, DType, Shape, byte_view, element_type
+from operanda._types import STRING, Array, Bytes, DType, Shape, byte_view, element_type
 
 
 def decode(block: Bytes, /, shape: Sequence[int], dtype: Any, **secrets: object) -> Array:
@@ -20,7 +28,14 @@ def decode(block: Bytes, /, shape: Sequence[int], dtype: Any, **secrets: object)
     if unknown := [key for key in secrets if key.lower() not in lookup.reader_keys()]:
         known = [p for kind in operators().values() for p in kind.parameters if p.from_reader]
         report_unknown("decode", known, unknown, lenient=False)
-    array = decode_block(block, tuple(map(int, shape)), element_type(dtype), secrets)
+    extents, stored = as_extents(shape, "the shape"), element_type(dtype)
+    if stored == STRING:
+        raise UsageError("a block holds numbers, not text")
+    try:
+        block = memoryview(block).cast("B")
+    except TypeError:
+        raise UsageError(f"a block is contiguous bytes, not this {type(block).__name__}") from None
+    array = decode_block(block, extents, stored, secrets)
     shared = not array.flags.writeable or np.may_share_memory(array, np.frombuffer(block, np.uint8))
     return array.copy() if shared else array
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operanda._devices import as_array, dtype_of, namespace_of
+from operanda._devices import as_array, device_extremes, dtype_of, is_device_array
 from operanda._errors import Error, OperatorError, PluginError, UsageError
 from operanda._operators import blocks, lookup
-from operanda._operators.bounds import keeps_bound
+from operanda._operators.bounds import MaxError, keeps_bound
 from operanda._operators.contract import Declined, Operator
 from operanda._operators.decoding import run_decoder
 from operanda._operators.fill import fill_mask, pack_mask, with_stand_in
@@ -48,11 +48,8 @@ class Source:
     @cached_property
     def span(self) -> tuple[Any, Any]:
         """The lowest and highest real part; NaN if any is."""
-        if self._on_device and self.dtype.kind == "f":
-            library = namespace_of(self.data)
-            low, high = library.min(self.data), library.max(self.data)
-            return self.dtype.type(float(low)), self.dtype.type(float(high))
-        parts = real_parts(self.host)
+        ends = device_extremes(self.data) if self._on_device else None
+        parts = real_parts(self.host) if ends is None else ends
         return parts.min(), parts.max()
 
     def extremes(self) -> tuple[Any, Any]:
@@ -150,9 +147,12 @@ def _apply(stage: Operator, source: Source) -> Array | None:
         raise PluginError(f"{stage.name} cannot load its library: {error}") from error
     except Exception as error:
         raise OperatorError(f"{stage.name} failed: {type(error).__name__}: {error}") from error
-    if not isinstance(output, np.ndarray):
+    if isinstance(output, bytes | bytearray | memoryview):
         return np.frombuffer(output, np.uint8)
-    return as_array(output) if stage.is_filter else np.frombuffer(byte_view(output), np.uint8)
+    if not isinstance(output, np.ndarray | np.generic) and not is_device_array(output):
+        raise OperatorError(f"{stage.name} returned {type(output).__name__}, not bytes or an array")
+    array = as_array(output)
+    return array if stage.is_filter else np.frombuffer(byte_view(array), np.uint8)
 
 
 def _check_bound(applied: Sequence[_Applied], output: Array, mask: Array | None) -> None:
@@ -167,7 +167,9 @@ def _check_bound(applied: Sequence[_Applied], output: Array, mask: Array | None)
     if first == len(applied) - 1:
         low, high = map(float, source.span)
         finite = math.isfinite(low) and math.isfinite(high)
-        if finite and mask is None and stage.proves(low, high, source.shape, source.dtype):
+        # A mean over all cells says too little about those that are not masked.
+        covered = mask is None or isinstance(bound, MaxError)
+        if finite and covered and stage.proves(low, high, source.shape, source.dtype):
             return
     for operator, source in reversed(applied[first:]):
         output = run_decoder(operator, byte_view(output), source.shape, source.dtype)

@@ -11,7 +11,6 @@ from operanda.plugin import (
     Operator,
     Parameter,
     Shape,
-    as_array,
     hookimpl,
     integers,
     namespace_of,
@@ -51,7 +50,7 @@ class Decimate(Operator):
             return f"decimate has {given} strides, but the array has {len(shape)} axes"
         return super().refuses(dtype, shape)
 
-    def encode(self, array: Any) -> Array:
+    def encode(self, array: Any) -> Any:
         library = namespace_of(array)
         concat = getattr(library, "concat", None) or library.concatenate
         for axis, stride in enumerate(self._strides(array.shape)):
@@ -60,7 +59,7 @@ class Decimate(Operator):
             if (extent - 1) % stride:  # With the last element too, nothing is extrapolated.
                 kept = concat([kept, array[(*before, slice(extent - 1, None), ...)]], axis=axis)
             array = kept
-        return as_array(array)
+        return array
 
     def decode(self, payload: memoryview, shape: Shape, dtype: DType) -> Array:
         strides = self._strides(shape)
