@@ -4,6 +4,8 @@ from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
 from operanda._engines.agreement import shared_failure
 from operanda._engines.background import BackgroundWriter
+from operanda._engines.collected import CollectedStep
+from operanda._engines.collecting import CollectingWriter
 from operanda._engines.contract import Engine, OpenOptions, Writer
 from operanda._engines.conventions import coordinate_names, fill_values
 from operanda._engines.model import (
@@ -20,7 +22,7 @@ from operanda._engines.model import (
 from operanda._engines.opening import open_reader, open_writer
 from operanda._engines.reader import Arrival, Reader
 from operanda._engines.scheduler import Scheduler
-from operanda._engines.strided import read_strided
+from operanda._engines.strided import read_box, read_strided
 from operanda._errors import (
     ConfigError,
     CorruptError,
@@ -49,6 +51,7 @@ from operanda._operators.decoding import block_is_portable, block_operators
 from operanda._operators.encoding import Encoded
 from operanda._operators.fill import fill_mask
 from operanda._operators.lookup import fallback_operator
+from operanda._operators.fill import smooth_stand_in
 from operanda._operators.summary import Summary, extremes
 from operanda._operators.tiles import box_index, slabs, tile_shape
 from operanda._parallel import parallel_map, submit, worker_count
@@ -97,6 +100,8 @@ __all__ = [
     "Bytes",
     "Chain",
     "ConfigError",
+    "CollectedStep",
+    "CollectingWriter",
     "CorruptError",
     "Cursor",
     "DType",
@@ -165,6 +170,7 @@ __all__ = [
     "parse_spec",
     "plugin_manager",
     "printable",
+    "read_box",
     "read_strided",
     "read_xml",
     "real_parts",
@@ -173,6 +179,7 @@ __all__ = [
     "shared_failure",
     "size",
     "slabs",
+    "smooth_stand_in",
     "stack_joined",
     "submit",
     "suggestion",

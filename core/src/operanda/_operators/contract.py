@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Literal, Self
 
 from operanda._operators.bounds import Bound, MaxError
+from operanda._operators.fill import constant_stand_in
 from operanda._operators.summary import Summary
 from operanda._operators.tiles import tile_shape
 from operanda._parameters import Parameter, Settings, number
@@ -138,6 +139,10 @@ class Operator(ABC):
     def proves(self, low: float, high: float, shape: Shape, dtype: DType) -> bool:
         """Whether the bound is certain for finite values in this range, with no trial decoding."""
         return False
+
+    def stand_in(self, array: Array, mask: Array) -> Array:
+        """A copy of `array` with cheap values in its fill cells: `mask`, over `real_parts`."""
+        return constant_stand_in(array, mask)
 
     def tile(self, shape: Shape, dtype: DType, nbytes: int) -> Shape:
         """The shape of a tile of about `nbytes` for an array of `shape`."""

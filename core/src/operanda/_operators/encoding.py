@@ -13,7 +13,7 @@ from operanda._operators import blocks, lookup
 from operanda._operators.bounds import MaxError, keeps_bound
 from operanda._operators.contract import Declined, Operator
 from operanda._operators.decoding import run_decoder
-from operanda._operators.fill import fill_mask, pack_mask, with_stand_in
+from operanda._operators.fill import fill_mask, pack_mask
 from operanda._operators.summary import extremes
 from operanda._parameters import value_text
 from operanda._types import Array, DType, Shape, byte_view, real_parts
@@ -66,24 +66,27 @@ def encode_tile(stages: Sequence[Operator], source: Source, fill: float | None) 
     if 0 in source.shape:
         return Encoded(blocks.pack_null_header(0), None, None)
     mask = None if fill is None else fill_mask(source.host, fill)
-    visible = source if mask is None else Source(with_stand_in(source.host, mask))
     reason = None
     try:
         if any((bound := stage.bound()) and not bound.limit > 0 for stage in stages):
             # As with a relative bound on a constant array: exactness is what was asked for.
             data = _run(_without_loss(stages, compress=True), source, None, None, strict=False)
+        elif mask is None:
+            data = _run(stages, source, None, None, strict=True)
         else:
-            packed = None if mask is None else pack_mask(source.host, mask)
-            data = _run(stages, visible, mask, packed, strict=True)
+            visible = Source(stages[0].stand_in(source.host, mask))
+            data = _run(stages, visible, mask, pack_mask(source.host, mask), strict=True)
     except Declined as declined:
         reason = declined.reason
         lossless = _without_loss(stages, compress=reason is not None)
         data = _run(lossless, source, None, None, strict=False)
     if source.dtype.kind == "c" or any(stage.conceals for stage in stages):
         return Encoded(data, None, reason)
-    if mask is not None and mask.all():
+    if mask is None:
+        return Encoded(data, source.extremes(), reason)
+    if mask.all():
         return Encoded(data, (np.nan, np.nan) if source.dtype.kind == "f" else source.span, reason)
-    return Encoded(data, visible.extremes(), reason)
+    return Encoded(data, extremes(source.host[~mask]), reason)
 
 
 def _without_loss(stages: Sequence[Operator], *, compress: bool) -> list[Operator]:

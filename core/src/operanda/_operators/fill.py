@@ -1,4 +1,4 @@
-"""Fill cells: their mask, and the smooth stand-in that a codec sees in their place."""
+"""Fill cells: their mask, and the stand-ins that a codec may see in their place."""
 
 import math
 import struct
@@ -28,7 +28,21 @@ def fill_mask(array: Array, fill: float | None) -> Array | None:
     return mask if mask.any() else None
 
 
-def with_stand_in(array: Array, mask: Array) -> Array:
+def constant_stand_in(array: Array, mask: Array) -> Array:
+    """A copy of `array` whose masked cells hold the mean of the others."""
+    result = array.copy()
+    parts = real_parts(result)
+    values = parts[~mask & np.isfinite(parts)]
+    if not values.size:
+        parts[mask] = 0
+        return result
+    with np.errstate(all="ignore"):
+        mean = np.nan_to_num(values.mean(dtype=np.float64).astype(parts.dtype))
+    parts[mask] = np.clip(mean, values.min(), values.max())
+    return result
+
+
+def smooth_stand_in(array: Array, mask: Array) -> Array:
     """A copy of `array` whose masked cells continue their neighbours, within their range."""
     parts = real_parts(array)
     known = ~mask & np.isfinite(parts)

@@ -14,6 +14,7 @@ from operanda.plugin import (
     hookimpl,
     integers,
     namespace_of,
+    smooth_stand_in,
 )
 
 
@@ -49,6 +50,9 @@ class Decimate(Operator):
         if (given := len(self.settings["stride"])) not in (1, len(shape)):
             return f"decimate has {given} strides, but the array has {len(shape)} axes"
         return super().refuses(dtype, shape)
+
+    def stand_in(self, array: Array, mask: Array) -> Array:
+        return smooth_stand_in(array, mask)  # It is interpolated into the cells beside it.
 
     def encode(self, array: Any) -> Any:
         library = namespace_of(array)

@@ -95,6 +95,20 @@ class Zfp(Operator):
         rank = len(fold(shape, dtype, _MAX_RANK))
         return _proof.within(self._mode().value, max(-low, high), rank, dtype)
 
+    def stand_in(self, array: Array, mask: Array) -> Array:
+        """The mean of each ZFP block's other cells; or 0, as a block of zeros takes one bit."""
+        axes = fold(array.shape, array.dtype, _MAX_RANK)
+        field, holes = real_parts(array).reshape(axes), mask.reshape(axes)
+        totals, counts = np.where(holes, 0, field), ~holes
+        with np.errstate(all="ignore"):
+            for axis, extent in enumerate(axes):
+                starts = np.arange(0, extent, 4)
+                totals, counts = (np.add.reduceat(x, starts, axis, "f8") for x in (totals, counts))
+            means = (totals / np.maximum(counts, 1)).astype(field.dtype)
+        for axis, extent in enumerate(axes):
+            means = means.take(np.arange(extent) // 4, axis)
+        return np.where(holes, means, field).reshape(-1).view(array.dtype).reshape(array.shape)
+
     def encode(self, array: Array) -> bytes:
         if array.size == 1:  # ADIOS2 cannot read a ZFP block of one element.
             raise Declined
