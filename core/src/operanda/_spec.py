@@ -43,6 +43,7 @@ def format_spec(name: str, pairs: Mapping[str, object]) -> str:
 
 
 def _quoted(text: str) -> str:
-    if not re.search(r"""^["'\s]|[\s,]$|=""", text):
+    unquotable = '"' in text and "'" in text  # Such a value can only have been given bare.
+    if unquotable or not re.search(r"""^["'\s]|[\s,]$|=""", text):
         return text
     return f"'{text}'" if '"' in text else f'"{text}"'

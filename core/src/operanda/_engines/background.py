@@ -46,9 +46,8 @@ class BackgroundWriter(Writer):
         """
         self._scheduler = scheduler or Scheduler()
         threaded = comm is None or _mpi_takes_threads()
-        self._program_comm, self._thread_comm = (
-            (None, None) if comm is None else (comm.Dup(), comm.Dup())
-        )
+        self._program_comm: Any = None if comm is None else comm.Dup()
+        self._thread_comm: Any = None if comm is None else comm.Dup()
         try:
             self._inner = open_inner(self._thread_comm)
         except BaseException:

@@ -1,0 +1,255 @@
+"""A group's methods, open on one path. They stay open from step to step."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operanda.plugin import (
+    STRING,
+    Array,
+    AttributeValue,
+    BackgroundWriter,
+    Block,
+    Error,
+    Scheduler,
+    StorageError,
+    Writer,
+    open_writer,
+    shared_failure,
+)
+from operanda_groups._methods import Route
+
+# The most that an engine may gather small blocks into, beside the buffer.
+_ENGINE_BUFFER_BYTES = 2**20
+
+
+class Step(NamedTuple):
+    blocks: list[tuple[Block, Array]]
+    attributes: dict[str, AttributeValue]
+
+
+class Output:
+    """All methods from the first asynchronous one on share a thread, which keeps them in order."""
+
+    def __init__(self, routes: list[Route], append: bool, comm: Any, scheduler: Scheduler) -> None:
+        self.routes, self.comm = routes, comm
+        # The program may free its communicator after `close`, while the output is still open.
+        self._comm = comm = None if comm is None else comm.Dup()
+        self.closed = False
+        self._begun = False
+        self._failure: BaseException | None = None
+        self._attributes: dict[str, AttributeValue] = {}
+        self._background: BackgroundWriter | None = None
+        split = next((at for at, route in enumerate(routes) if route.asynchronous), len(routes))
+        self._direct = _Methods(routes[:split], append, comm, 0)
+        if split < len(routes):
+            methods = [route.method for route in routes[split:] if route.asynchronous]
+            with _aborting(self._direct):
+                self._background = BackgroundWriter(
+                    lambda own: _Methods(routes[split:], append, own, self._direct.first_step),
+                    comm=comm,
+                    scheduler=scheduler,
+                    priority=max(method.priority for method in methods),
+                    iterations=min(
+                        (m.iterations for m in methods if m.iterations is not None), default=None
+                    ),
+                )
+        self._writers: list[Writer] = [self._direct, *filter(None, [self._background])]
+
+    @property
+    def takes_early_puts(self) -> bool:
+        # Such a put may wait for the thread, and the thread for a rank whose own is paused.
+        return self.comm is None or self._background is None
+
+    def put_early(self, block: Block, data: Array) -> None:
+        """Write an array before `commit`, which reports a failure to every rank."""
+        if self._failure is None:
+            try:
+                self._begin()
+                for writer in self._writers:
+                    _put(writer, block, data)
+            except Exception as error:
+                self._failure = error
+
+    def commit(self, gather: Callable[[], Step]) -> None:
+        """Write the step that `gather` gives through every method. Collective."""
+        failure = self._failure
+        if failure is None:
+            try:
+                step = self._without_old_attributes(gather())
+                self._begin()
+                _put_step(self._direct, step)
+            except BaseException as error:
+                failure = error
+        if (failure := shared_failure(self._comm, failure)) is not None:
+            self._abort(failure)
+            raise failure
+        try:
+            self._direct.end_step()
+            if self._background:
+                _put_step(self._background, step)
+                self._background.end_step()
+        except BaseException as error:
+            self._abort(error)
+            raise
+        self._begun = False
+
+    def drop_step(self, cause: BaseException) -> None:
+        """Collective, and the counterpart of `commit` on the ranks that had no error."""
+        if not self.closed:
+            shared_failure(self._comm, cause)
+            self._abort(cause)
+
+    def check(self) -> None:
+        """Raise an error that the thread has had."""
+        if self._background and not self.closed:
+            with self._closing_on_error():
+                self._background.check()
+
+    def wait(self) -> None:
+        if self._background:
+            with self._closing_on_error():
+                self._background.wait()
+
+    def close(self) -> None:
+        if not self.closed:
+            with self._closing_on_error():
+                for writer in self._writers:
+                    writer.close()
+            self._release()
+
+    def _release(self) -> None:
+        self.closed = True
+        if self._comm is not None:
+            self._comm.Free()
+
+    @contextmanager
+    def _closing_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._abort(error)
+            raise
+
+    def _begin(self) -> None:
+        if not self._begun:
+            self._begun = True
+            for writer in self._writers:
+                writer.begin_step()
+
+    def _abort(self, cause: BaseException) -> None:
+        try:
+            _abort_all(self._writers, cause)
+        finally:
+            self._release()
+
+    def _without_old_attributes(self, step: Step) -> Step:
+        old = self._attributes
+        new = {
+            name: value
+            for name, value in step.attributes.items()
+            if name not in old or not (value is old[name] or np.array_equal(value, old[name]))
+        }
+        old |= new
+        return Step(step.blocks, new)
+
+
+class _Methods(Writer):
+    """Several engines' writers as one. Each commits a step before the next one does."""
+
+    def __init__(self, routes: Sequence[Route], append: bool, comm: Any, first_step: int) -> None:
+        self.first_step = first_step
+        self._writers: dict[Writer, str] = {}
+        with _aborting(self):
+            for route in routes:
+                try:
+                    writer = _open(route, append, comm)
+                except Error as error:
+                    error.within(route.place)
+                    raise
+                if route.is_trigger:
+                    writer.first_step = self.first_step  # It announces the steps of a file.
+                elif route.makes_file:
+                    self.first_step = writer.first_step
+                self._writers[writer] = route.place
+
+    def _each(self, call: Callable[[Writer], None]) -> None:
+        for writer, place in self._writers.items():
+            try:
+                call(writer)
+            except Error as error:
+                error.within(place)
+                raise
+
+    def begin_step(self) -> None:
+        self._each(lambda writer: writer.begin_step())
+
+    def put(self, block: Block, data: Array) -> None:
+        self._each(lambda writer: writer.put(block, data))
+
+    def put_attribute(self, name: str, value: AttributeValue) -> None:
+        self._each(lambda writer: writer.put_attribute(name, value))
+
+    def end_step(self) -> None:
+        self._each(lambda writer: writer.end_step())
+
+    def close(self) -> None:
+        self._each(lambda writer: writer.close())
+        self._writers = {}
+
+    def abort(self, cause: BaseException) -> None:
+        writers, self._writers = list(self._writers), {}
+        _abort_all(writers, cause)
+
+
+def _open(route: Route, append: bool, comm: Any) -> Writer:
+    failure = None
+    if route.method.base_path and route.makes_file:
+        try:
+            os.makedirs(os.path.dirname(route.path), exist_ok=True)
+        except OSError as error:
+            failure = StorageError.of(f"make the folder of {route.path}", error)
+        if shared := shared_failure(comm, failure):
+            raise shared
+    limit = {"maxbuffersize": _ENGINE_BUFFER_BYTES} if route.takes("maxbuffersize") else {}
+    if append and route.makes_file:
+        # Some engines cannot append, yet can start the output that the first "a" asks for.
+        exists = os.path.lexists(route.path)
+        append = exists if comm is None else comm.allreduce(exists) > 0
+    return open_writer(
+        route.path,
+        route.engine_name,
+        limit | route.parameters,
+        append=append and route.makes_file,
+        comm=comm,
+        lenient=True,
+    )
+
+
+def _put(writer: Writer, block: Block, data: Array) -> None:
+    writer.put(block, data if block.dtype is STRING else data.astype(block.dtype, copy=False))
+
+
+def _put_step(writer: Writer, step: Step) -> None:
+    for name, value in step.attributes.items():
+        writer.put_attribute(name, value)
+    for block, data in step.blocks:
+        _put(writer, block, data)
+
+
+def _abort_all(writers: Sequence[Writer], cause: BaseException) -> None:
+    for writer in writers:
+        with suppress(Error):  # The cause is the error to report.
+            writer.abort(cause)
+
+
+@contextmanager
+def _aborting(writer: Writer) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        writer.abort(error)
+        raise
