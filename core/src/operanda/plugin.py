@@ -2,7 +2,7 @@
 
 from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
-from operanda._engines.agreement import shared_failure
+from operanda._engines.agreement import finishes, shared_failure
 from operanda._engines.background import BackgroundWriter
 from operanda._engines.collected import CollectedStep
 from operanda._engines.collecting import CollectingWriter
@@ -153,6 +153,7 @@ __all__ = [
     "fallback_operator",
     "fill_mask",
     "fill_values",
+    "finishes",
     "fold",
     "format_spec",
     "hookimpl",
