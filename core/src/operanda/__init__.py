@@ -1,17 +1,8 @@
 """Operanda: ADIOS's operators and engines for Python."""
 
-from operanda import bindings
-from operanda._adios2.constants import (
-    Accuracy,
-    DerivedVarType,
-    JoinedDim,
-    LocalValueDim,
-    Mode,
-    ShapeID,
-    StepMode,
-    StepStatus,
-    is_built_with_mpi,
-)
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from operanda._dataset import open
 from operanda._errors import (
     ConfigError,
@@ -33,15 +24,29 @@ from operanda._errors import (
 from operanda._operators.chain import get_operator
 from operanda._operators.decoding import decode
 from operanda._registry import engines, operators
-from operanda.adios import Adios
-from operanda.attribute import Attribute
-from operanda.derived_variable import DerivedVariable
-from operanda.engine import Engine
-from operanda.file_reader import FileReader
-from operanda.io import IO
-from operanda.operator import Operator
-from operanda.stream import Stream, string_to_mode, type_adios_to_numpy
-from operanda.variable import Variable
+
+if TYPE_CHECKING:
+    from operanda import bindings
+    from operanda._adios2.constants import (
+        Accuracy,
+        DerivedVarType,
+        JoinedDim,
+        LocalValueDim,
+        Mode,
+        ShapeID,
+        StepMode,
+        StepStatus,
+        is_built_with_mpi,
+    )
+    from operanda.adios import Adios
+    from operanda.attribute import Attribute
+    from operanda.derived_variable import DerivedVariable
+    from operanda.engine import Engine
+    from operanda.file_reader import FileReader
+    from operanda.io import IO
+    from operanda.operator import Operator
+    from operanda.stream import Stream, string_to_mode, type_adios_to_numpy
+    from operanda.variable import Variable
 
 __version__ = "0.1.0"
 
@@ -88,3 +93,42 @@ __all__ = [
     "string_to_mode",
     "type_adios_to_numpy",
 ]
+
+# The adios2 API loads on first use, so that plugins and their workers do not pay for it.
+_ADIOS2_MODULES = {
+    "_adios2.constants": (
+        "Accuracy",
+        "DerivedVarType",
+        "JoinedDim",
+        "LocalValueDim",
+        "Mode",
+        "ShapeID",
+        "StepMode",
+        "StepStatus",
+        "is_built_with_mpi",
+    ),
+    "adios": ("Adios",),
+    "attribute": ("Attribute",),
+    "bindings": (),
+    "derived_variable": ("DerivedVariable",),
+    "engine": ("Engine",),
+    "file_reader": ("FileReader",),
+    "io": ("IO",),
+    "operator": ("Operator",),
+    "stream": ("Stream", "string_to_mode", "type_adios_to_numpy"),
+    "variable": ("Variable",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        for module, names in _ADIOS2_MODULES.items():
+            if name == module or name in names:
+                loaded = import_module(f"operanda.{module}")
+                return globals().setdefault(
+                    name, getattr(loaded, name) if name in names else loaded
+                )
+        raise AttributeError(f"module 'operanda' has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from operanda._adios2.arguments import MisuseError, refusal, sizes, text_pairs
 from operanda._adios2.attributes import attribute_value, describe_attributes, full_name, same_value
 from operanda._adios2.buffers import as_content
@@ -19,7 +21,14 @@ from operanda._adios2.writing import WritingEngine
 from operanda._devices import dtype_of
 from operanda._engines.model import check_name
 from operanda._engines.opening import open_reader, open_writer
-from operanda._errors import Error, NotFoundError, UsageError, path_text
+from operanda._errors import (
+    Error,
+    NotFoundError,
+    ParameterError,
+    PluginError,
+    UsageError,
+    path_text,
+)
 from operanda._types import STRING, AttributeValue
 from operanda.attribute import Attribute
 from operanda.derived_variable import DerivedVariable
@@ -198,7 +207,14 @@ class IO:
         if any(engine._path == path for engine in (*self._open_readers(), *self._open_writers())):
             raise UsageError(f"IO {self._name!r} already has {path} open")
         self._refuse_remote(path)
-        comm = self._adios._comm if comm is None else comm
+        try:
+            return self._open(path, mode, comm or self._adios._comm)
+        except (PluginError, ParameterError) as error:
+            if self._config and self._config.engine == self._engine:
+                error.within(self._config.where)
+            raise
+
+    def _open(self, path: str, mode: Mode, comm: Any) -> Engine:
         if mode in (Mode.Write, Mode.Append):
             append = mode is Mode.Append
             writer = open_writer(
@@ -238,7 +254,7 @@ class IO:
         except Error as error:
             raise error.within(f"variable {name!r}") from None
         shape, start, count = sizes(shape, "shape"), sizes(start, "start"), sizes(count, "count")
-        if (content is None or isinstance(content, str)) and shape != (LocalValueDim,):
+        if dtype == STRING and np.ndim(content) == 0 and shape != (LocalValueDim,):
             shape = start = count = ()  # adios2 ignores them for a string.
         variable = DefinedVariable(name, dtype, shape, start, count, constant)
         if self._config and (configured := self._config.operations.get(name)):

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, overload
 
 import numpy as np
 
-from operanda._adios2.arguments import ArgumentError, MisuseError, sizes
+from operanda._adios2.arguments import sizes
 from operanda._adios2.attributes import attribute_value, describe_attributes, full_name, same_value
-from operanda._adios2.buffers import as_content
 from operanda._adios2.constants import Mode, StepStatus
-from operanda._adios2.defined import DefinedVariable
 from operanda._adios2.descriptions import Description, extremes_over, type_adios_to_numpy
-from operanda._adios2.operations import as_operations
-from operanda._adios2.reading import ReadingEngine
+from operanda._adios2.reading import ReadingEngine, Selection
 from operanda._adios2.writing import WritingEngine
 from operanda._errors import NotFoundError, StateError, UsageError, path_text, warn
 from operanda.adios import Adios
@@ -60,7 +57,7 @@ class Stream:
     def _open(self, io: IO | None, path: _Path, mode: str, comm: Any = None) -> None:
         self._mode, _ = string_to_mode(mode)
         self._io = io or Adios(comm=comm).declare_io(f"stream:{path_text(path)}:mode:{mode}")
-        self._engine = engine = self._io.open(path, self._mode, comm or None)
+        self._engine = engine = self._io.open(path, self._mode, comm)
         self._reading = engine if isinstance(engine, ReadingEngine) else None
         self._writing = engine if isinstance(engine, WritingEngine) else None
         self._defined = self._io._variables
@@ -165,56 +162,24 @@ class Stream:
         engine = self._writing
         if engine is None:
             raise self._engine._wrong_mode("write")
-        variable = self._defined.get(name)  # type: ignore[arg-type]
-        placed = not (shape is start is count is _UNSET)
-        if variable is not None and not placed and operations is None:
-            block = variable.ready
+        if shape is start is count is _UNSET:
+            variable = self._defined.get(name)  # type: ignore[arg-type]
+            block = variable and variable.ready
+            # The same kind of array as last time: all that a loop over many variables pays for.
             if (
-                block is not None
+                block
+                and operations is None
                 and type(content) is np.ndarray
                 and content.dtype is block.dtype
                 and content.shape == block.extent
                 and engine._in_step
             ):
                 engine._writer.put(block, content)
-                return
-        engine._require_open()
-        if isinstance(name, Variable):
-            if not isinstance(name, DefinedVariable):
-                return engine.put(name, content)
-            variable = name
-        where = (
-            (sizes(shape, "shape"), sizes(start, "start"), sizes(count, "count")) if placed else ()
-        )
-        if variable is None:
-            self._write_new(
-                engine, str(name) if isinstance(name, str) else name, content, where, operations
-            )
-            return
-        if any(where):
-            variable.place(*where)
-        elif variable.follows_data:
-            variable.follow(tuple(as_content(content).shape))
-        if operations:
-            variable._set_operations(as_operations(operations))
-        engine.write(variable, content)
-
-    def _write_new(
-        self, engine: WritingEngine, name: Any, content: Any, where: Any, operations: Any
-    ) -> None:
-        if content is None:
-            raise UsageError(f"{name!r} cannot be written as None")
-        variable = self._io._define(
-            name, content, *(where if any(where) else _whole(name, content))
-        )
-        variable.follows_data = not any(where) and not variable.single_value()
-        try:
-            if operations:
-                variable._set_operations(as_operations(operations))
-            engine.write(variable, content)
-        except BaseException:
-            self._io.remove_variable(name)  # A corrected call must not meet this definition.
-            raise
+            else:
+                engine.write(name, content, None, operations)
+        else:
+            place = sizes(shape, "shape"), sizes(start, "start"), sizes(count, "count")
+            engine.write(name, content, place if any(place) else None, operations)
 
     def read(
         self,
@@ -246,8 +211,8 @@ class Stream:
             whole = cursor.reader.read_whole(cursor.step, name)
             if whole is not None:
                 return whole
-        selection = start, count, block_id, step_selection
-        return self._selected(engine, name, *selection, lambda v: engine.read(v, defer=defer_read))
+        selection = Selection(start, count, block_id, step_selection)
+        return engine.with_selection(name, selection, engine.read, defer_read)
 
     def read_in_buffer(
         self,
@@ -263,42 +228,8 @@ class Stream:
         engine = self._reading
         if engine is None:
             raise self._engine._wrong_mode("read_in_buffer")
-
-        def fill(variable: Variable) -> None:
-            engine.read_into(variable, buffer, defer=defer_read, exact=True)
-
-        self._selected(engine, name, start, count, block_id, step_selection, fill)
-
-    def _selected(
-        self,
-        engine: ReadingEngine,
-        name: str | Variable,
-        start: Sequence[int] | None,
-        count: Sequence[int] | None,
-        block_id: int | None,
-        step_selection: Sequence[int] | None,
-        read: Callable[[Variable], Any],
-    ) -> Any:
-        """Apply a selection to a variable and `read` it. A selection that fails is undone."""
-        if not isinstance(name, str | Variable):
-            raise ArgumentError(f"expected a name or a Variable, not {name!r}")
-        variable = engine.find(name) if isinstance(name, str) else name
-        if variable is None:
-            raise engine.cursor.missing(str(name))
-        before = variable._box, variable._block_id, variable._by_block, variable._step_range
-        try:
-            if step_selection is not None:
-                if engine.cursor.streaming:
-                    raise MisuseError("`step_selection` needs random access: use FileReader")
-                variable.set_step_selection(step_selection)
-            if block_id is not None:
-                variable.set_block_selection(block_id)
-            if not start is count is _UNSET:
-                _select_box(variable, sizes(start, "start"), sizes(count, "count"))
-            return read(variable)
-        except BaseException:
-            variable._box, variable._block_id, variable._by_block, variable._step_range = before
-            raise
+        selection = Selection(start, count, block_id, step_selection)
+        engine.with_selection(name, selection, engine.read_into, buffer, defer_read, True)
 
     def read_complete(self) -> None:
         """Finish the reads that were deferred."""
@@ -424,17 +355,3 @@ class Stream:
 
     def __repr__(self) -> str:
         return f"<adios.file named {self._io._name} and mode {self._mode}>"
-
-
-def _whole(name: str, content: Any) -> tuple[Sequence[int], Sequence[int], Sequence[int]]:
-    try:
-        shape = tuple(as_content(content).shape)
-    except UsageError as error:
-        raise error.within(f"variable {name!r}") from None
-    return shape, (0,) * len(shape), shape
-
-
-def _select_box(variable: Variable, start: Sequence[int], count: Sequence[int]) -> None:
-    # Like adios2, take a box only if it has both parts, and never for a string.
-    if start and count and not (variable.type() == "string" and variable.single_value()):
-        variable.set_selection((start, count))

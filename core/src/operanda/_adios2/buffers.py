@@ -13,6 +13,7 @@ from operanda._engines.model import Block
 from operanda._errors import UsageError
 from operanda._types import STRING, Array, DType, Shape, checked_text, element_type
 
+_HOST_NUMBERS = (np.ndarray, float, int, np.number)
 _PYTHON_VALUES = (int, float, complex, list, tuple)
 
 
@@ -25,8 +26,12 @@ def as_content(content: Any) -> Any:
     return as_array(int(content) if isinstance(content, bool) else content)
 
 
-def block_data(content: Any, block: Block, *, on_device: bool) -> Any:
+def block_data(content: Any, block: Block, on_device: bool) -> Any:
     """`content` in the type and extent of `block`. Values are converted, bytes never relabelled."""
+    if isinstance(content, _HOST_NUMBERS):
+        data = np.asarray(content)
+        if data.dtype is block.dtype and data.shape == block.extent:
+            return data
     data = as_content(content)
     if not isinstance(data, np.ndarray):
         if on_device and tuple(data.shape) == block.extent and dtype_of(data) == block.dtype:

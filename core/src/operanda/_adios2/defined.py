@@ -86,7 +86,7 @@ class DefinedVariable(Variable):
 
     def follow(self, extent: Shape) -> None:
         """Become an array of `extent`, written whole."""
-        if extent != self._shape:
+        if extent != self._shape and len(extent) == len(self._shape):
             self.set_shape(extent)
             self.set_selection(((0,) * len(extent), extent))
         self.follows_data = True

@@ -2,11 +2,11 @@
 
 import math
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from operanda._adios2.arguments import sizes
+from operanda._adios2.arguments import ArgumentError, MisuseError, sizes
 from operanda._adios2.buffers import checked_buffer, fill_buffer
 from operanda._adios2.constants import Mode, StepMode, StepStatus
 from operanda._adios2.descriptions import Description, describe_blocks
@@ -25,6 +25,25 @@ _STATUS = {
     Arrival.NOT_READY: StepStatus.NotReady,
     Arrival.ENDED: StepStatus.EndOfStream,
 }
+
+
+class Selection(NamedTuple):
+    """The arguments of `Stream.read`."""
+
+    start: Sequence[int] | None
+    extent: Sequence[int] | None
+    block_id: int | None
+    steps: Sequence[int] | None
+
+    def apply(self, variable: Variable) -> None:
+        if self.steps is not None:
+            variable.set_step_selection(self.steps)
+        if self.block_id is not None:
+            variable.set_block_selection(self.block_id)
+        start, count = sizes(self.start, "start"), sizes(self.extent, "count")
+        # Like adios2, take a box only if it has both parts, and never for a string.
+        if start and count and not (variable.type() == "string" and variable.single_value()):
+            variable.set_selection((start, count))
 
 
 class ReadingEngine(Engine):
@@ -90,7 +109,26 @@ class ReadingEngine(Engine):
             raise UsageError(f"{variable.name()!r} holds numbers: give `get` an array to fill")
         return self.read(variable, defer=False)
 
-    def read(self, variable: Variable, *, defer: bool) -> Any:
+    def with_selection(
+        self, name: str | Variable, selection: Selection, read: Callable[..., Any], *arguments: Any
+    ) -> Any:
+        """Apply `selection` to a variable and `read` it. A selection that fails is undone."""
+        variable = self.find(name) if isinstance(name, str) else name
+        if not isinstance(variable, Variable):
+            if isinstance(name, str):
+                raise self.cursor.missing(name)
+            raise ArgumentError(f"expected a name or a Variable, not {name!r}")
+        if selection.steps is not None and self.cursor.streaming:
+            raise MisuseError("`step_selection` needs random access: use FileReader")
+        before = variable._box, variable._block_id, variable._by_block, variable._step_range
+        try:
+            selection.apply(variable)
+            return read(variable, *arguments)
+        except BaseException:
+            variable._box, variable._block_id, variable._by_block, variable._step_range = before
+            raise
+
+    def read(self, variable: Variable, defer: bool) -> Any:
         """The variable's selection as a new array; for strings, a `str` or a list of them."""
         cursor, name = self.cursor, variable._name
         first, count = variable._step_range
@@ -108,7 +146,7 @@ class ReadingEngine(Engine):
             return out.reshape(1)
         return out
 
-    def read_into(self, variable: Variable, buffer: Any, *, defer: bool, exact: bool) -> None:
+    def read_into(self, variable: Variable, buffer: Any, defer: bool, exact: bool) -> None:
         request = Request.of(variable, self.cursor)
         size = math.prod(request.shape)
         checked_buffer(buffer, variable._name, request.steps[0].dtype, size, exact=exact)

@@ -6,17 +6,21 @@ import os
 import weakref
 from typing import TYPE_CHECKING, Any
 
-from operanda._adios2.buffers import block_data
+from operanda._adios2.buffers import as_content, block_data
 from operanda._adios2.constants import Mode, StepMode, StepStatus
 from operanda._adios2.defined import DefinedVariable
+from operanda._adios2.operations import as_operations
 from operanda._engines.contract import Writer
-from operanda._errors import StateError, warn
-from operanda._types import AttributeValue
+from operanda._errors import Error, StateError, warn
+from operanda._types import AttributeValue, Shape
 from operanda.engine import Engine
 from operanda.variable import Variable
 
 if TYPE_CHECKING:
     from operanda.io import IO
+
+Place = tuple[Shape, Shape, Shape]
+"""Shape, start and count."""
 
 
 class WritingEngine(Engine):
@@ -63,11 +67,45 @@ class WritingEngine(Engine):
 
     def put(self, variable: Variable, content: Any, mode: Mode = Mode.Deferred) -> None:
         self._check_transfer(variable, mode)
-        self.write(variable if isinstance(variable, DefinedVariable) else _copy(variable), content)
+        self._put(variable if isinstance(variable, DefinedVariable) else _copy(variable), content)
 
-    def write(self, variable: DefinedVariable, content: Any) -> None:
+    def write(
+        self, name: str | Variable, content: Any, place: Place | None, operations: Any
+    ) -> None:
+        """Define or adjust a variable as the arguments of `Stream.write` say, and put it."""
+        self._require_open()
+        if isinstance(name, Variable):
+            variable = name if isinstance(name, DefinedVariable) else _copy(name)
+        elif known := self._io._variables.get(name):
+            variable = known
+        else:
+            self._write_new(name, content, place, operations)
+            return
+        if place:
+            variable.place(*place)
+        elif variable.follows_data:
+            variable.follow(tuple(as_content(content).shape))
+        if operations:
+            variable._set_operations(as_operations(operations))
+        self._put(variable, content)
+
+    def _write_new(self, name: str, content: Any, place: Place | None, operations: Any) -> None:
+        try:
+            data = as_content(content)
+        except Error as error:
+            raise error.within(f"variable {name!r}") from None
+        whole = tuple(data.shape)
+        variable = self._io._define(name, data, *(place or (whole, (0,) * len(whole), whole)))
+        variable.follows_data = bool(whole) and not place
+        try:
+            self.write(variable, data, None, operations)
+        except BaseException:
+            self._io.remove_variable(name)  # A corrected call must not meet this definition.
+            raise
+
+    def _put(self, variable: DefinedVariable, content: Any) -> None:
         block = variable.ready or variable.block()
-        data = block_data(content, block, on_device=self._writer.takes_device_arrays)
+        data = block_data(content, block, self._writer.takes_device_arrays)
         if not self._in_step:
             self.begin_step()
             self._begun_by_put = True
