@@ -60,8 +60,11 @@ class Channel:
             if not part:
                 raise EOFError
             line += part
-        message, shape, dtype = json.loads(line)
-        return message, self._view(shape, dtype)
+        try:
+            message, shape, dtype = json.loads(line)
+            return message, self._view(shape, dtype)
+        except (ValueError, TypeError) as error:
+            raise ConnectionError("the message is garbled") from error
 
     def trim(self) -> None:
         """Give back the memory of an unusually large array. No view of it may be used again."""

@@ -109,7 +109,7 @@ class _Worker:
         except TimeoutError:
             self.stop()
             raise WorkerError("the library hung") from None
-        except (EOFError, ConnectionError, ValueError):
+        except (EOFError, ConnectionError):
             status = self.stop()
             if status == -signal.SIGPROF:
                 raise WorkerError("the library hung") from None
@@ -125,6 +125,7 @@ class _Worker:
         return result
 
     def _start(self) -> None:
+        import fcntl
         import subprocess
 
         # Under the lock, so that a fork finds every descriptor that it has to close.
@@ -133,7 +134,11 @@ class _Worker:
             self._channel = Channel(ours, anonymous_file())
             lifeline, held = os.pipe()
             self._lifeline = os.fdopen(held, "wb", buffering=0)
-            descriptors = theirs.fileno(), self._channel.file.fileno(), lifeline
+            # Above 2, even in a daemon that has closed its standard streams.
+            descriptors = [
+                fcntl.fcntl(end, fcntl.F_DUPFD_CLOEXEC, 3)
+                for end in (theirs.fileno(), self._channel.file.fileno(), lifeline)
+            ]
             paths = [os.path.abspath(path) for path in sys.path if path]
             try:
                 self._process = subprocess.Popen(
@@ -151,7 +156,8 @@ class _Worker:
                 raise
             finally:
                 theirs.close()
-                os.close(lifeline)
+                for descriptor in lifeline, *descriptors:
+                    os.close(descriptor)
             self.started = True
         try:
             self._channel.send({"module": self.module})

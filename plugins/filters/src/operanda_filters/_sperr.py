@@ -4,18 +4,17 @@ import math
 from typing import Any
 
 from operanda.plugin import (
-    Array,
+    Declined,
     DType,
     Parameter,
     ParameterError,
     Shape,
     fold,
 )
-from operanda_filters._base import FilterOperator, less_rounding
+from operanda_filters._base import FilterOperator
 
 _SHORTEST_AXIS = 9
-# The filter keeps only 16 binary places of the tolerance's logarithm.
-_TOLERANCE_MARGIN = 1 - 2**-14
+_MOST_STEPS = 2**52
 
 
 class SperrOperator(FilterOperator):
@@ -23,7 +22,7 @@ class SperrOperator(FilterOperator):
 
     name = "sperr"
     filter_class = "Sperr"
-    layout_options = {"swap": True}
+    layout_options = {"swap": True}  # SPERR takes the first axis for the fastest; C, the last.
     parameters = (
         Parameter(
             "accuracy",
@@ -60,7 +59,7 @@ class SperrOperator(FilterOperator):
             raise ParameterError("sperr needs either a bound (accuracy=… or rel=…) or rate=…")
 
     def chunk_shape(self, shape: Shape, dtype: DType) -> Shape:
-        """Short axes join their neighbours; a line is wrapped into rows, the last one padded."""
+        """Short axes join their neighbours; a line is wrapped into a square, padded at its end."""
         dims: list[int] = []
         for extent in fold(shape, dtype, 3):
             if dims and min(dims[-1], extent) < _SHORTEST_AXIS:
@@ -69,9 +68,13 @@ class SperrOperator(FilterOperator):
                 dims.append(extent)
         if len(dims) > 1:
             return tuple(dims)
-        return _SHORTEST_AXIS, max(_SHORTEST_AXIS, -(-math.prod(dims) // _SHORTEST_AXIS))
+        count = math.prod(dims)
+        rows = max(_SHORTEST_AXIS, math.isqrt(count))
+        return rows, max(_SHORTEST_AXIS, -(-count // rows))
 
-    def quality_options(self, chunk: Array) -> dict[str, Any]:
-        if self.settings["rate"] is not None:
+    def quality_options(self, tolerance: float | None, magnitude: float) -> dict[str, Any]:
+        if tolerance is None:
             return {"rate": self.settings["rate"]}
-        return {"absolute": less_rounding(self.settings["accuracy"], chunk) * _TOLERANCE_MARGIN}
+        if not magnitude < tolerance * _MOST_STEPS:
+            raise Declined("its bound is finer than SPERR can resolve beside its largest value")
+        return {"absolute": tolerance}

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 from operanda.plugin import (
-    Array,
     Bound,
     DType,
     MaxError,
@@ -14,7 +13,7 @@ from operanda.plugin import (
     Summary,
     fold,
 )
-from operanda_filters._base import FilterOperator, less_rounding
+from operanda_filters._base import FilterOperator
 
 _KEYS_OF_MODE = {
     "ABS": ("accuracy",),
@@ -101,7 +100,7 @@ class SzOperator(FilterOperator):
     def chunk_shape(self, shape: Shape, dtype: DType) -> Shape:
         return fold(shape, dtype, _MAX_RANK)
 
-    def quality_options(self, chunk: Array) -> dict[str, Any]:
-        if self._mode == "PW_REL":
+    def quality_options(self, tolerance: float | None, magnitude: float) -> dict[str, Any]:
+        if tolerance is None:
             return {"pointwise_relative": min(self.settings["pw"], 0.5) * _POINTWISE_MARGIN}
-        return {"absolute": less_rounding(self.settings["accuracy"], chunk)}
+        return {"absolute": tolerance}

@@ -17,7 +17,7 @@ def compress(array: Array, limit: float) -> Array:
     """A stream that keeps every element within `limit`; empty if the array is too small."""
     config = szConfig()
     # SZ3 checks each error as rounded to the array's type, which may hide a slight excess.
-    config.absErrorBound = limit * (1 - 2**-22) if array.itemsize == 4 else limit
+    config.absErrorBound = limit * (1 - 2 * float(np.finfo(array.dtype).eps))
     try:
         return np.asarray(sz.compress(array, config)[0])
     except ValueError as error:

@@ -37,7 +37,7 @@ _MAX_RANK = 4
 _COMMON_HEADER_BYTES = 4
 _NEVER_SHRINKS_BYTES = 128
 
-# The streams for which `proves` was held against SZ3's source.
+# The versions that `proves` has been tested on. With any other, each block is decoded and compared.
 _PROVEN_VERSIONS = {(3, 3, 2), (3, 4, 0)}
 
 
