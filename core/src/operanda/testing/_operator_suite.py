@@ -70,8 +70,8 @@ class OperatorSuite(PluginSuite):
 
     def test_is_applied(self, pairs: Pairs) -> None:
         array = self.sample()
-        assert block_operators(self._chain(pairs).encode(array)) == (self.kind.name,)
         self._check_promise(pairs, array)
+        assert block_operators(self._chain(pairs).encode(array)) == (self.kind.name,)
 
     def test_every_type(self, pairs: Pairs) -> None:
         for dtype in self._usable(NUMBERS, pairs):
