@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from operanda.plugin import Engine, OpenOptions, Parameter, Reader, hookimpl, size
+from operanda.plugin import Engine, OpenOptions, Parameter, Reader, Writer, hookimpl, size
 
 
 class Hdf5Engine(Engine):
@@ -51,6 +51,13 @@ class Hdf5Engine(Engine):
         from operanda_hdf5._readers import open_hdf5
 
         return open_hdf5(path, options)
+
+    def writer(self, path: str, options: OpenOptions) -> Writer:
+        from operanda_hdf5._netcdf_writer import NetcdfWriter
+        from operanda_hdf5._steps_writer import StepsWriter
+
+        kind = NetcdfWriter if options.settings["Layout"] == "netcdf" else StepsWriter
+        return kind(path, options)
 
 
 @hookimpl

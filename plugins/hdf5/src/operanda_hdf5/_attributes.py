@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from operanda.plugin import AttributeValue, UsageError, as_attribute
-from operanda_hdf5._files import text
+from operanda.plugin import Array, AttributeValue, UsageError, as_attribute
+from operanda_hdf5._files import encoded, text
 
 
 def read_attributes(
@@ -33,6 +33,8 @@ def _converted(value: Any, netcdf: bool) -> AttributeValue:
     if isinstance(value, h5py.Empty):
         if value.dtype.kind == "S":
             return ""
+        if value.dtype.kind == "O":
+            return []
         value = np.empty(0, value.dtype)
     if isinstance(value, str | bytes):
         return text(value)
@@ -50,17 +52,32 @@ def _converted(value: Any, netcdf: bool) -> AttributeValue:
 
 
 def write_attribute(item: Any, name: str, value: AttributeValue) -> None:
-    """One string has a fixed length, as both ADIOS2 and NetCDF write it."""
+    """Strings have a fixed length, as ADIOS2 writes them."""
     if isinstance(value, str):
-        item.attrs.create(name, fixed_strings([value]).reshape(()))
+        value = fixed_strings([value]).reshape(())
     elif isinstance(value, list):
-        item.attrs.create(name, fixed_strings(value))
+        value = fixed_strings(value)
+    item.attrs.create(encoded(name), value)
+
+
+def write_netcdf_attribute(item: Any, name: str, value: AttributeValue) -> None:
+    if isinstance(value, list):
+        value = np.array(list(map(encoded, value)), h5py.string_dtype())
+    elif isinstance(value, np.ndarray):
+        value = value.reshape(-1)
+        if name == "_FillValue" and isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
+            # NetCDF wants it in the variable's type.
+            with np.errstate(all="ignore"):
+                cast = value.astype(item.dtype)
+            value = cast if cast.dtype.kind == "f" or (cast == value).all() else value
+    if isinstance(value, np.ndarray) and not value.size:
+        item.attrs.create(encoded(name), h5py.Empty(value.dtype))
     else:
-        item.attrs.create(name, value)
+        write_attribute(item, name, value)
 
 
-def fixed_strings(texts: Collection[str]) -> Any:
-    encoded = [item.encode(errors="surrogateescape") for item in texts]
-    width = max(map(len, encoded), default=0) or 1
-    plain = all(item.isascii() for item in encoded)
-    return np.array(encoded, h5py.string_dtype("ascii" if plain else "utf-8", width))
+def fixed_strings(texts: Collection[str]) -> Array:
+    items = list(map(encoded, texts))
+    width = max(map(len, items), default=0) or 1
+    plain = all(item.isascii() for item in items)
+    return np.array(items, h5py.string_dtype("ascii" if plain else "utf-8", width))

@@ -33,7 +33,7 @@ class Dimensions:
             if item.shape and _label(item, "CLASS") == "DIMENSION_SCALE"
         }
         self._by_object = {item.id: path for path, item in reversed(self.scales.items())}
-        self._by_number = {
+        self.by_number = {
             int(np.ravel(item.attrs["_Netcdf4Dimid"])[0]): path
             for path, item in self.scales.items()
             if "_Netcdf4Dimid" in item.attrs
@@ -44,7 +44,9 @@ class Dimensions:
             if not (path in self.scales and _label(item, "NAME").startswith(ONLY_A_DIMENSION))
         }
         """For each variable, the dimension of each axis; None where it has none."""
-        self.unlimited = {path: 0 for path, item in self.scales.items() if item.maxshape[0] is None}
+        self.unlimited = {
+            path: len(item) for path, item in self.scales.items() if item.maxshape[0] is None
+        }
         """Their lengths: each is as long as the longest variable on it."""
         for path, axes in self.axes.items():
             for axis, extent in zip(axes, items[path].shape or (), strict=True):
@@ -62,9 +64,19 @@ class Dimensions:
             # A scale cannot have scales, so NetCDF lists its other dimensions by number.
             numbers = np.ravel(attributes.get("_Netcdf4Coordinates", ())).tolist()
             if len(numbers) == len(axes):
-                axes = [self._by_number.get(number) for number in numbers]
+                axes = [self.by_number.get(number) for number in numbers]
             axes[0] = path
         return axes
+
+    def leading(self) -> list[str]:
+        """The dimensions with which a variable begins."""
+        return list(dict.fromkeys(axes[0] for axes in self.axes.values() if axes and axes[0]))
+
+    def record(self) -> str | None:
+        """The unlimited dimension that is most likely to count steps."""
+        leading = self.leading()
+        ranked = sorted(self.unlimited, key=lambda p: (not self.unlimited[p], p not in leading))
+        return next(iter(ranked), None)
 
     def shape(self, path: str, dataset: Any) -> Shape | None:
         if dataset.shape is None or not self.netcdf:

@@ -40,7 +40,7 @@ def walk(top: Any, leave_out: Callable[[str, str], None]) -> dict[str, Any]:
         group = found[parent]
         for name in group:
             path = posixpath.join(parent, text(name))
-            raw = name if isinstance(name, bytes) else name.encode(errors="surrogateescape")
+            raw = name if isinstance(name, bytes) else encoded(name)
             kind = group.id.links.get_info(raw).type
             if kind == h5py.h5l.TYPE_SOFT:
                 target = posixpath.join(text(group.name), text(group.id.links.get_val(raw)))
@@ -64,6 +64,10 @@ def walk(top: Any, leave_out: Callable[[str, str], None]) -> dict[str, Any]:
         else:
             leave_out(path, f"it is only a link to {target!r}")
     return found
+
+
+def encoded(value: str) -> bytes:
+    return value.encode(errors="surrogateescape")
 
 
 def text(value: str | bytes) -> str:

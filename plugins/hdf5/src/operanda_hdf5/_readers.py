@@ -1,7 +1,7 @@
 """Two readers: of a file with a group for each step, and of any other."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import h5py
@@ -10,8 +10,11 @@ import numpy as np
 from operanda.plugin import (
     DIMENSIONS,
     STEP_DIMENSION,
+    STRING,
     Array,
     AttributeValue,
+    CorruptError,
+    Kind,
     OpenOptions,
     ParameterError,
     Reader,
@@ -23,15 +26,19 @@ from operanda.plugin import (
 )
 from operanda_hdf5._attributes import read_attributes
 from operanda_hdf5._dimensions import BOOKKEEPING, STEPS, Dimensions, variable_name
-from operanda_hdf5._files import translated, walk
+from operanda_hdf5._files import text, translated, walk
 from operanda_hdf5._source import Source
+from operanda_hdf5._steps import CHAR, GIVEN_NAME, KIND, STEP_COUNT, count_steps, step_group
 
 
 def open_hdf5(path: str, options: OpenOptions) -> Reader:
     with translated(path):
         file = h5py.File(path, "r")
         try:
-            return _PlainReader(path, file, options)
+            steps = count_steps(file)
+            if steps is None:
+                return _PlainReader(path, file, options)
+            return _StepsReader(path, file, options, steps)
         except BaseException:
             file.close()
             raise
@@ -59,10 +66,10 @@ class _FileReader(Reader):
     def read_piece(self, stored: Stored, piece: int, start: Shape, out: Array) -> None:
         self._check_open()
         with translated(self._path):
-            stored.handle.read(stored.step, start, out)
+            stored.handle[piece].read(stored.step, start, out)
 
     def operators_of(self, stored: Stored, piece: int) -> tuple[str, ...]:
-        return tuple(stored.handle.operators)
+        return tuple(stored.handle[piece].operators)
 
     def close(self) -> None:
         self._file.close()
@@ -79,9 +86,16 @@ class _FileReader(Reader):
     def _leave_out(self, name: str, reason: str) -> None:
         self._remark(name, f"left out, because {reason}")
 
-    def _source(self, name: str, dataset: Any, shape: Shape | None, stepped: bool) -> Source | None:
+    def _source(
+        self,
+        name: str,
+        dataset: Any,
+        shape: Shape | None,
+        stepped: bool = False,
+        netcdf: bool = False,
+    ) -> Source | None:
         try:
-            return Source(dataset, shape, stepped, partial(self._remark, name))
+            return Source(dataset, shape, stepped, partial(self._remark, name), netcdf=netcdf)
         except UnsupportedError as error:
             self._leave_out(name, str(error))
             return None
@@ -95,9 +109,9 @@ class _PlainReader(_FileReader):
         items = walk(file, self._leave_out)
         dimensions = Dimensions(items)
         record = self._record_dimension(dimensions, options.settings["StepDimension"])
-        self._sources: dict[str, tuple[Source, Sequence[int]]] = {}
+        self._sources: dict[str, tuple[Source, Collection[int]]] = {}
         self._attributes: dict[str, AttributeValue] = {}
-        self._steps = 1
+        self._steps = max(1, dimensions.unlimited.get(record or "", 0))
         for place, item in items.items():
             name = variable_name(place)
             if isinstance(item, h5py.Group):
@@ -112,11 +126,13 @@ class _PlainReader(_FileReader):
                 found = read_attributes(item, hidden, remark, netcdf=dimensions.netcdf) | dict(own)
                 prefix = f"{name}/" if name else ""
                 self._attributes |= {prefix + key: value for key, value in found.items()}
+        if len(items) == 1 and not self._attributes:
+            self._steps = 0
 
     def _record_dimension(self, dimensions: Dimensions, asked: str | None) -> str | None:
-        leading = dict.fromkeys(axes[0] for axes in dimensions.axes.values() if axes and axes[0])
+        leading = dimensions.leading()
         if not asked:
-            return next((name for name in dimensions.unlimited if name in leading), None)
+            return dimensions.record()
         if asked not in leading and asked.lower() != "none":
             raise ParameterError(
                 f"StepDimension: no variable of {self._path} begins with dimension {asked!r}; "
@@ -130,13 +146,14 @@ class _PlainReader(_FileReader):
         """Lists the variable, if it can, and gives the attributes that describe it."""
         name, shape = variable_name(place), dimensions.shape(place, dataset)
         records = shape[0] if shape and record and dimensions.axes[place][0] == record else 0
-        source = self._source(name, dataset, shape, records > 0)
+        source = self._source(name, dataset, shape, records > 0, dimensions.netcdf)
         if source is None:
             return None
-        steps: Sequence[int] = range(records or 1)
+        every = range(records or 1)
+        steps: Collection[int] = every
         if records and STEPS in dataset.attrs:
             runs = np.reshape(dataset.attrs[STEPS], (-1, 2)).tolist()
-            steps = dict.fromkeys(step for first, end in runs for step in steps[first:end])  # type: ignore[assignment]
+            steps = dict.fromkeys(step for first, end in runs for step in every[first:end])
         self._sources[name] = source, steps
         self._steps = max(self._steps, records)
         own = dict(source.attributes)
@@ -165,3 +182,108 @@ class _PlainReader(_FileReader):
 
     def attributes(self, step: int) -> Mapping[str, AttributeValue]:
         return self._attributes
+
+
+class _StepsReader(_FileReader):
+    """ADIOS2's layout. A step's group is looked at when it is asked for."""
+
+    def __init__(self, path: str, file: Any, options: OpenOptions, steps: int) -> None:
+        super().__init__(path, file, options)
+        self._steps = steps
+
+    def step_count(self) -> int:
+        return self._steps
+
+    def names(self) -> Sequence[str]:
+        return list(self._steps_by_name)
+
+    def steps_of(self, name: str) -> Sequence[int]:
+        return self._steps_by_name.get(name, [])
+
+    @cached_property
+    def _steps_by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for step in range(self._steps):
+            for name in self.variables(step):
+                found.setdefault(name, []).append(step)
+        return found
+
+    def _members(self, step: int) -> Iterator[tuple[str, Any, list[Any]]]:
+        """Each variable's name, its data set or group, and the data sets with its blocks."""
+        items = walk(step_group(self._file, step), self._leave_out)
+        blocks: set[str] = set()
+        for place, item in items.items():
+            if isinstance(item, h5py.Dataset):
+                paths = [] if place in blocks else [place]
+            else:
+                paths = [f"{place}/{block}" for block in range(len(item) * (KIND in item.attrs))]
+                blocks.update(paths)
+            datasets = [items.get(path) for path in paths]
+            if not all(isinstance(dataset, h5py.Dataset) for dataset in datasets):
+                raise CorruptError(f"{self._path}: {place!r} lacks a block in step {step}")
+            if datasets:
+                yield text(item.attrs.get(GIVEN_NAME, place)) or place, item, datasets
+
+    def _list(self, step: int) -> Mapping[str, Stored]:
+        if not 0 <= step < self._steps:
+            return {}
+        found = {}
+        for name, item, datasets in self._members(step):
+            sources = [self._source(name, dataset, dataset.shape) for dataset in datasets]
+            if None in sources:
+                continue
+            blocks = [source.stored(name, step) for source in sources if source]
+            stored = found[name] = blocks[0]
+            if isinstance(item, h5py.Group):
+                _as_local_array(stored, blocks)
+            elif KIND in item.attrs and item.ndim == 1:
+                _as_local_values(stored, item)
+            stored.is_char = stored.dtype == "i1" and (stored.is_char or CHAR in item.attrs)
+        return found
+
+    def attributes(self, step: int) -> Mapping[str, AttributeValue]:
+        self._check_open()
+        with translated(self._path):
+            found = self._latest
+            if 0 <= step < self._steps - 1:
+                for last, values in reversed(self._replaced):
+                    if last >= step:
+                        found = found | values
+        return found
+
+    @cached_property
+    def _latest(self) -> dict[str, AttributeValue]:
+        found: dict[str, AttributeValue] = {}
+        for name, item, _ in self._members(0) if self._steps else ():
+            own = read_attributes(item, (GIVEN_NAME, KIND, CHAR), partial(self._remark, name))
+            found |= {f"{name}/{key}": value for key, value in own.items()}
+        return found | read_attributes(self._file, (STEP_COUNT,), partial(self._remark, ""))
+
+    @cached_property
+    def _replaced(self) -> list[tuple[int, dict[str, AttributeValue]]]:
+        """Earlier values, each after the last step that it was for."""
+        groups = (step_group(self._file, step) for step in range(self._steps))
+        values = (read_attributes(group, (), partial(self._remark, "")) for group in groups)
+        return [(step, own) for step, own in enumerate(values) if own]
+
+
+def _as_local_array(stored: Stored, blocks: list[Stored]) -> None:
+    if len({(block.dtype, len(block.shape)) for block in blocks}) > 1 or not stored.shape:
+        raise CorruptError(f"the blocks of {stored.name!r} differ in type or in number of axes")
+    stored.counts = np.array([block.shape for block in blocks], np.int64)
+    if any(block.sizes is not None for block in blocks):
+        stored.sizes = np.array([block.handle[0].stored_bytes for block in blocks])
+    stored.handle = [block.handle[0] for block in blocks]
+    stored.kind, stored.shape, stored.starts = Kind.LOCAL_ARRAY, (), np.zeros_like(stored.counts)
+
+
+def _as_local_values(stored: Stored, dataset: Any) -> None:
+    if dataset.id.get_storage_size() < dataset.nbytes:
+        raise CorruptError(f"{stored.name!r} holds fewer values than it claims")
+    if dataset.dtype.kind in "SO":
+        stored.dtype = STRING
+    stored.values = np.empty(dataset.shape, object if stored.dtype == STRING else stored.dtype)
+    stored.handle[0].read_as_written((0,), stored.values)
+    stored.kind, stored.shape = Kind.LOCAL_VALUE, dataset.shape
+    stored.starts = np.arange(len(dataset))[:, np.newaxis]
+    stored.counts, stored.handle = np.ones_like(stored.starts), stored.handle * len(dataset)

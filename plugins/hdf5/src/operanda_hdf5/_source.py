@@ -35,6 +35,16 @@ def filter_ids(dataset: Any) -> list[int]:
     return [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
 
 
+def load_filters(numbers: list[int]) -> None:
+    for number in numbers:
+        if number >= h5py.h5z.FILTER_RESERVED:
+            import hdf5plugin  # noqa: F401 - registers its filters
+        if not h5py.h5z.filter_avail(number):
+            raise UnsupportedError(
+                f"it needs HDF5 filter {number}: put that plugin on HDF5_PLUGIN_PATH"
+            )
+
+
 class Source:
     """`shape` may reach past the data set's own, as in NetCDF; those cells hold the fill value.
 
@@ -42,7 +52,13 @@ class Source:
     """
 
     def __init__(
-        self, dataset: Any, shape: Shape | None, stepped: bool, remark: Callable[[str], None]
+        self,
+        dataset: Any,
+        shape: Shape | None,
+        stepped: bool,
+        remark: Callable[[str], None],
+        *,
+        netcdf: bool = False,
     ) -> None:
         if shape is None:
             raise UnsupportedError("it has no data space")
@@ -58,18 +74,17 @@ class Source:
         self.width = 0
         """The length of the last axis, if one was added to spell out an array of strings."""
         self.is_char = False
-        self.dtype = self._element_type(remark)
-        self._step_bytes = None
-        if self._filters:
-            self._step_bytes = dataset.id.get_storage_size() // (shape[0] if stepped else 1)
+        self.dtype = self._element_type(remark, netcdf)
+        self.stored_bytes = dataset.id.get_storage_size() // (shape[0] if stepped else 1)
+        """For one step, on average."""
 
-    def _element_type(self, remark: Callable[[str], None]) -> DType:
+    def _element_type(self, remark: Callable[[str], None], netcdf: bool) -> DType:
         try:
             dtype = self._dataset.dtype
         except TypeError as error:
             raise UnsupportedError(str(error)) from None
         if strings := h5py.check_string_dtype(dtype):
-            return self._text_type(strings.length)
+            return self._text_type(strings.length, netcdf)
         if dtype.kind == "b":
             self.attributes["dtype"] = "bool"
             return np.dtype("i1")
@@ -81,8 +96,8 @@ class Source:
             return NUMBERS[NUMBERS.index(native)]
         raise UnsupportedError(f"its type is neither a number nor text, but {dtype}")
 
-    def _text_type(self, length: int | None) -> DType:
-        if length != 1 and not self.shape:
+    def _text_type(self, length: int | None, netcdf: bool) -> DType:
+        if not self.shape and not (netcdf and length == 1):
             return STRING
         self.is_char = True
         if length != 1:
@@ -94,17 +109,20 @@ class Source:
     def _longest(self) -> int:
         if not self._dataset.id.get_storage_size():
             return 0
-        self._load_filters()
+        load_filters(self._filters)
         parts = slabs(self._dataset.shape, 1, 2**16)
         return max((max(map(len, self._dataset[index].flat)) for index in parts), default=0)
 
     def stored(self, name: str, step: int) -> Stored:
-        stored = Stored.whole(name, step, self.dtype, self.shape, is_char=self.is_char, handle=self)
+        stored = Stored.whole(
+            name, step, self.dtype, self.shape, is_char=self.is_char, handle=[self]
+        )
         if not self.shape:
             stored.values = np.empty(1, object if self.dtype == STRING else self.dtype)
             self.read(step, (), stored.values.reshape(()))
-        elif self._step_bytes is not None:
-            stored.sizes = np.array([self._step_bytes])
+        elif self._filters:
+            stored.sizes = np.array([self.stored_bytes])
+            stored.chunk = (*self._dataset.chunks[self._stepped :], *self.shape[-1:][: self.width])
         return stored
 
     def read(self, step: int, start: Shape, out: Array) -> None:
@@ -121,8 +139,15 @@ class Source:
             raw = self._raw(start, out.shape)
             out[...] = raw.view("i1") if self.is_char else raw
 
+    def read_as_written(self, start: Shape, out: Array) -> None:
+        """Like `read` with no steps, but an array of strings is not spelt out."""
+        if out.dtype.kind == "O":
+            out.flat = [text(item) for item in self._raw(start, out.shape).flat]
+        else:
+            self.read(0, start, out)
+
     def _raw(self, start: Shape, count: Shape, out: Array | None = None) -> Array:
-        self._load_filters()
+        load_filters(self._filters)
         dataset = self._dataset
         if out is None:
             out = np.empty(count, dataset.dtype)
@@ -137,12 +162,3 @@ class Source:
             else:
                 out[box_index((0,) * len(held), held)] = dataset[box_index(start, held)]
         return out
-
-    def _load_filters(self) -> None:
-        for number in self._filters:
-            if number >= h5py.h5z.FILTER_RESERVED:
-                import hdf5plugin  # noqa: F401 - registers its filters
-            if not h5py.h5z.filter_avail(number):
-                raise UnsupportedError(
-                    f"it needs HDF5 filter {number}: put that plugin on HDF5_PLUGIN_PATH"
-                )
