@@ -25,6 +25,8 @@ def save_curves(advice: Advice, limit: float, path: Path) -> None:
                 axes.plot(rates, errors, marker=".", label=parse_spec(spec)[0])
                 for point in (point for point in points if point.bound == limit):
                     axes.plot(point.bits_per_value, point.rmse, "ko", fillstyle="none", ms=9)
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
             axes.grid(alpha=0.3)
             axes.legend()
         save_figure(figure, path)

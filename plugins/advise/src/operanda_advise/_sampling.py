@@ -8,7 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operanda.plugin import Array, Chain, Error, Kind, Reader, Shape, Stored, Summary, slabs
+from operanda.plugin import (
+    Array,
+    Chain,
+    Error,
+    Kind,
+    Reader,
+    Shape,
+    Stored,
+    Summary,
+    box_index,
+    slabs,
+)
 
 # Boxes of the operator's own tile size predict without bias, but a few of them miss much of an
 # uneven field. So they shrink, down to a limit, until there are enough.
@@ -30,6 +41,7 @@ class Variable:
     def __init__(self, reader: Reader, versions: Sequence[Stored], fill: float | None) -> None:
         self._reader = reader
         self._summaries: dict[int, Summary] = {}
+        self._decoded: dict[tuple[int, int], Array] = {}
         self.read_error: Error | None = None
         """The last failure of the input, which is no operator's fault."""
         self.name, self.dtype, self.fill = versions[0].name, versions[0].dtype, fill
@@ -43,10 +55,22 @@ class Variable:
 
     def read(self, box: Box) -> Array:
         try:
-            return self._reader.read(box.stored, box.start, box.extent, block=box.block)
+            return self._read(box)
         except Error as error:
             self.read_error = error
             raise
+
+    def _read(self, box: Box) -> Array:
+        stored, key = box.stored, (box.stored.step, box.block)
+        if stored.sizes is None or stored.chunk or len(stored.pieces(box.block)) > 1:
+            return self._reader.read(stored, box.start, box.extent, block=box.block)
+        # Any read decodes all of this block, so it is kept for the next box.
+        if key not in self._decoded:
+            self._decoded = {key: self._reader.read(stored, block=box.block)}
+        return self._decoded[key][box_index(box.start, box.extent)]
+
+    def release(self) -> None:
+        self._decoded = {}
 
     def tiles_in_a_block(self, chain: Chain) -> int:
         tile = self._tile(chain, self._blocks[0], math.inf)

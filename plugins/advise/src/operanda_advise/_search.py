@@ -77,6 +77,7 @@ def advise(
                 done += variable.nbytes / total / len(operators)
                 if progress:
                     progress(done)
+            variable.release()
             trials.sort(key=lambda trial: (trial.total_seconds or 0, trial.stored_bytes))
     return advice
 

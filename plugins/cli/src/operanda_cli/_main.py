@@ -16,7 +16,7 @@ import operanda
 from operanda_cli._hooks import add_plugin_commands
 from operanda_cli._terminal import tell
 
-_COMMANDS = ("plugins", "ls", "dump", "convert", "compare", "verify", "plot")
+_COMMANDS = ("plugins", "ls", "dump", "convert", "compare", "verify", "plot", "new", "demo")
 _FAILED = 2
 
 

@@ -60,7 +60,7 @@ def stored_unit(stored: Stored, block: int | None) -> Shape | None:
     """The shape of what is decoded at once, which a slab should not cut; None if nothing is."""
     if stored.sizes is None or not len(stored.counts):
         return None
-    return tuple(stored.counts[stored.pieces(block or 0)[0]].tolist())
+    return stored.chunk or tuple(stored.counts[stored.pieces(block or 0)[0]].tolist())
 
 
 def operator_unit(chain: Chain, shape: Shape, dtype: DType) -> Shape:

@@ -17,7 +17,7 @@ from operanda.plugin import (
 )
 from operanda_cli._conversion.plan import Plan
 from operanda_cli._conversion.source import Input, stand_in
-from operanda_cli._parts import Part, operator_unit, slabs_of
+from operanda_cli._parts import Part, operator_unit, slabs_of, stored_unit
 
 LOSSES = "salvage_losses"
 
@@ -109,7 +109,7 @@ def _slabs(
 
 
 def _is_one_operated_piece(stored: Stored, part: Part) -> bool:
-    return stored.sizes is not None and len(stored.pieces(part.block or 0)) == 1
+    return stored_unit(stored, part.block) == part.extent
 
 
 def _declared_shape(stored: Stored) -> tuple[int, ...]:

@@ -67,9 +67,11 @@ class Planner:
                 _fit_array(plan, stored, name in coordinates)
             elif chain and (refusal := chain.refuses(stored.dtype, _block_shape(stored))):
                 raise UsageError(f"--var {pattern!r} matches {name!r}, but {refusal}")
-            _keep_fill(plan, source, stored, self._portable)
             if self._portable and plan.chain:
                 _check_portable(plan.chain, name)
+            _keep_fill(plan, source, stored, self._portable)
+            if self._portable and plan.chain:
+                _check_portable(plan.chain, name)  # Again: it may be a lossless substitute now.
                 plan.notes += filter(None, (stage.reader_needs() for stage in plan.chain.stages))
             plans[name] = plan
         return plans

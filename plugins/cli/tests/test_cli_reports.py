@@ -1,0 +1,177 @@
+"""ls, dump, compare and plot."""
+
+import os
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from operanda.plugin import Kind, make_block, open_writer
+
+
+def local_blocks(*lengths):
+    return [(make_block("L", "i8", (n,), kind=Kind.LOCAL_ARRAY), np.full(n, n)) for n in lengths]
+
+
+def test_ls_sums_up_all_steps(cli, write):
+    write("a.bp", {"T": np.arange(6.0).reshape(2, 3)}, local_blocks(2, 3), {"T": -np.ones((4, 3))})
+    listed = cli.variables("ls", "a.bp")
+    expected = {"shape": [2, 3], "shape_changes": True, "steps": 2, "min": -1, "max": 5, "ratio": 1}
+    assert listed["T"].items() >= (expected | {"stored_bytes": 144}).items()
+    assert (listed["L"]["kind"], listed["L"]["blocks"]) == ("local array", 2)
+    _, row = cli("ls", "a.bp", "T*").out.splitlines()
+    assert " ".join(row.split()) == "T float64 2 x 3, changing 2 -1 5 - 144 B 1.00"
+
+
+def test_ls_shows_the_attributes_of_the_chosen_variables(cli, ocean):
+    said = cli("ls", "ocean.bp", "T", "--attributes").out
+    assert "'degC'" in said and "small sea" not in said
+
+
+def test_dump_selects_as_numpy_does(cli, write):
+    cube = np.arange(3 * 4 * 20).reshape(3, 4, 20)
+    write("a.bp", *[{"T": plane} for plane in cube])
+    found = cli.json("dump", "a.bp", "T", "--step", "1:", "--slice", "-1,15:2:-4")["data"]
+    assert [entry["values"] for entry in found] == cube[1:, -1, 15:2:-4].tolist()
+    assert cli("dump", "a.bp", "T", "--step", -1, "--slice", "1,::2").out.splitlines() == [
+        "step 2",
+        "[1, 0]  180  182  184  186  188  190  192  194",
+        "[1, 16]  196  198",
+    ]
+
+
+def test_dump_takes_values_blocks_and_special_numbers(cli, write):
+    write("a.bp", [*local_blocks(1, 2), ("s", "text"), ("z", np.array([np.nan + 1j, np.inf]))])
+    assert cli("dump", "a.bp", "s").out == "step 0: text\n"
+    assert cli.json("dump", "a.bp", "s")["data"][0]["values"] == "text"
+    assert cli("dump", "a.bp", "L", "--block", 1).out == "step 0, block 1\n[0]  2  2\n"
+    assert [entry["values"] for entry in cli.json("dump", "a.bp", "L")["data"]] == [[1], [2, 2]]
+    assert cli.json("dump", "a.bp", "z")["data"][0]["values"] == [["NaN", 1], ["Infinity", 0]]
+
+
+@pytest.mark.parametrize("command", ["dump", "plot"])
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["Q"], "no variable 'Q'"),
+        (["T", "--step", 2], "out of range"),
+        (["T", "--slice", "64"], "out of range"),
+        (["T", "--slice", "0,0,0"], "too many"),
+        (["T", "--slice", "::0"], "whole numbers"),
+        (["T", "--slice", "a"], "whole numbers"),
+        (["T", "--block", 1], "no block 1"),
+    ],
+)
+def test_bad_selections(cli, ocean, command, words, message):
+    assert message in cli.fails(command, "ocean.bp", *words)
+    assert os.listdir() == ["ocean.bp"]
+
+
+def test_compare_leaves_fill_out_of_the_figures(cli, write):
+    write("a.bp", {"T": [0.0, 10, -999, np.nan, 5, 5]}, attributes={"T/missing_value": -999})
+    write("b.bp", {"T": [0.3, 9.6, -999, np.nan, 5, 5]})
+    found = cli.variables("compare", "a.bp", "b.bp")["T"]
+    figures = [found[key] for key in ("max_error", "rmse", "psnr", "fill_cells")]
+    assert figures == pytest.approx([0.4, 0.25, 20 * np.log10(10 / 0.25), 2])
+    cli("compare", "a.bp", "b.bp", "--tolerance", 0.41)
+    assert "T" in cli("compare", "a.bp", "b.bp", "--tolerance", 0.39, status=1).err
+
+
+@pytest.mark.parametrize(
+    ("original", "copy"),
+    [
+        ([1.0, -999], [1.0, -999.001]),
+        ([1.0, -998.9], [1.0, -999]),
+        ([1.0, 2], [1.0, np.nan]),
+        ([np.inf, 2], [-np.inf, 2]),
+        ([1e308], [-1e308]),
+        ([2**62], [2**62 + 2]),
+        (np.array([-128], "i1"), np.array([127], "i1")),
+        ([1 + 1j], [1 + 3j]),
+        ("this", "that"),
+        ("1", 1),
+        (np.ones((2, 3)), np.ones((3, 2))),
+    ],
+)
+def test_compare_misses_no_difference(cli, write, original, copy):
+    write("a.bp", {"T": original})
+    write("b.bp", {"T": copy})
+    cli("compare", "a.bp", "b.bp", "--tolerance", 1, "--fill", -999, status=1)
+    cli("compare", "a.bp", "a.bp", "--tolerance", 0, "--fill", -999)
+
+
+def test_compare_names_what_one_side_lacks(cli, write):
+    write("a.bp", {"T": 1, "a": 1}, {"T": 2})
+    write("b.bp", {"T": 1, "b": 1})
+    found = cli.variables("compare", "a.bp", "b.bp", "--tolerance", 9, status=1)
+    assert {name: entry["problem"] for name, entry in found.items()} == {
+        "T": "2 steps in A, 1 in B",
+        "a": "only in A",
+        "b": "only in B",
+    }
+
+
+def test_plot_draws_the_field_without_its_fill(cli, ocean):
+    assert cli.json("plot", "ocean.bp", "T") == {
+        "output": "T.png",
+        "step": 1,
+        "slice": "0:64, 0:96",
+    }
+    # Had -999 set the scale, all the sea would have one colour.
+    assert len(np.unique(imread("T.png")[100:200, 150:600].reshape(-1, 4), axis=0)) > 100
+    assert "--force" in cli.fails("plot", "ocean.bp", "T")
+    assert "picture format" in cli.fails("plot", "ocean.bp", "T", "-o", "T.bp")
+
+
+@pytest.mark.parametrize(("name", "label"), [("x", "axis 0 (index)"), ("time", "step")])
+def test_plot_draws_lines(cli, ocean, name, label):
+    cli("plot", "ocean.bp", name, "-o", "line.svg")
+    assert f"<!-- {label} -->" in Path("line.svg").read_text()
+
+
+def test_plot_follows_a_running_writer(cli):
+    writer, drawn = open_writer("live.bp"), []
+
+    def put(value):
+        writer.begin_step()
+        writer.put(make_block("T", "f8", (4, 4)), value * np.eye(4))
+        writer.end_step()
+
+    def go_on_once_drawn():
+        for _ in range(6000):
+            if os.path.exists("T.png") or finished.wait(0.01):
+                break
+        drawn.append(Path("T.png").read_bytes() if os.path.exists("T.png") else None)
+        put(2.0)
+        writer.close()
+
+    put(1.0)
+    finished, thread = threading.Event(), threading.Thread(target=go_on_once_drawn)
+    thread.start()
+    try:
+        said = cli("plot", "live.bp", "T", "--follow").out
+    finally:
+        finished.set()
+        thread.join()
+    assert [line[-6:] for line in said.splitlines()] == ["step 0", "step 1"]
+    assert drawn[0] not in (None, Path("T.png").read_bytes())
+
+
+@pytest.mark.filterwarnings("error")
+def test_text_from_a_file_stays_text(cli, write):
+    name = "../[bold]$\\oops$\x1b[2J\x9b\n:smile:"
+    write("a.bp", {name: np.ones(3), "s": name}, attributes={f"{name}/units": name})
+    commands = [
+        ["ls", "a.bp", "-a", "-b"],
+        ["dump", "a.bp", "s"],
+        ["compare", "a.bp", "a.bp"],
+        ["convert", "a.bp", "b.bp", "--op", "blosc"],
+        ["plot", "a.bp", name],
+    ]
+    for said in [cli(*words).out for words in commands] + [cli.fails("ls", "a.bp", "none")]:
+        assert "[bold]$\\oops$\\x1b[2J\\x9b\\n:smile:" in said
+        assert said.replace("\n", "").isprintable()
+    assert name in cli.variables("ls", "a.bp")
+    assert len(list(Path().glob("*.png"))) == 1
