@@ -61,6 +61,8 @@ def as_attribute(value: object) -> AttributeValue:
     """A private copy of `value` in the form that engines store."""
     if isinstance(value, str):
         return checked_text(str(value))
+    if isinstance(value, list) and not value:
+        return []  # An empty array of numbers has a dtype; an empty list is one of strings.
     try:
         array = np.array(value)
     except ValueError:
