@@ -122,11 +122,29 @@ def test_only_the_worker_imports_the_library_and_it_is_reused():
 
 
 def test_results_outlive_later_calls_of_any_size():
-    counts = [1, 1000, 2_000_000, 2, 2_000_000, 100_000]
-    results = [call("repeat", count, nbytes=24 * count) for count in counts]
-    call("scale", 7)
-    for count, result in zip(counts, results, strict=True):
-        np.testing.assert_array_equal(result, np.tile(np.arange(3.0), count))
+    counts = [1, 1000, 100_000, 1_000_000, 2, 50_000, 1_000_000, 60_000, 70_000]
+    # Only a view of each is kept, as an engine might.
+    views = [run_in_worker("toy_library:repeat", np.array([n, -n, n]), n)[1:].data for n in counts]
+    run_in_worker("toy_library:scale", np.ones(3_000_000), 7)
+    for n, view in zip(counts, views, strict=True):
+        np.testing.assert_array_equal(view, np.tile([n, -n, n], n)[1:])
+
+
+def test_a_forked_child_keeps_a_result_that_the_parent_has_dropped(script):
+    program = """
+        big = np.ones(2**18)
+        kept = run_in_worker("toy_library:scale", big, 2)
+        reading, writing = os.pipe()
+        if os.fork() == 0:
+            os.read(reading, 1)
+            print(set(kept.tolist()))
+            sys.exit()
+        del kept
+        run_in_worker("toy_library:scale", big, 3)
+        os.write(writing, b"!")
+        os.wait()
+    """
+    assert output(script(program)) == "{2.0}\n"
 
 
 def test_threads_share_a_worker_a_core():

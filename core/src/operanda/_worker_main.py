@@ -39,7 +39,7 @@ def main() -> None:
         try:
             with _limited(request["seconds"], request["memory"]):
                 result = np.asarray(getattr(module, request["name"])(array, *request["arguments"]))
-            channel.send({}, result)
+            channel.send({}, result, request["slot"])
             del result
         except Exception as error:
             channel.send(_failure(error))

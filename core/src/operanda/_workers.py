@@ -54,7 +54,7 @@ def run_in_worker(
 
     `function` is `"module:name"`, written in the plugin: never build it from what a file says.
     Only the worker imports that module, so it may import its library at the top. The function
-    returns an array of numbers; `arguments` travel as JSON.
+    returns an array of numbers, which may come back read-only; `arguments` travel as JSON.
 
     The call may use time and memory in proportion to `array` or to `nbytes`, whichever is larger:
     a decoder gives the size of its result. `seconds` sets the processor time instead.
@@ -102,10 +102,7 @@ class _Worker:
         try:
             if not self.started:
                 self._start()
-            self._channel.send(request, array)
-            reply, result = self._channel.receive(_CLOCK_FACTOR * request["seconds"])
-            result = result.copy()
-            self._channel.trim()
+            reply, result = self._channel.call(request, array, _CLOCK_FACTOR * request["seconds"])
         except TimeoutError:
             self.stop()
             raise WorkerError("the library hung") from None
@@ -176,6 +173,10 @@ class _Worker:
             self._disconnect()
         return self._process.wait()
 
+    def prepare_fork(self) -> None:
+        if self.started:
+            self._channel.give_up_loans()
+
     def disown(self) -> None:
         """In a forked child, let go of the parent's process."""
         if self.started:
@@ -224,6 +225,12 @@ class _Pool:
                 worker.stop()
 
 
+def _prepare_fork() -> None:
+    _pool.lock.acquire()
+    for worker in _pool.workers:
+        worker.prepare_fork()
+
+
 def _renew_pool() -> None:
     global _pool
     for worker in _pool.workers:
@@ -235,7 +242,7 @@ _pool = _Pool()
 atexit.register(lambda: _pool.stop_idle())
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=lambda: _pool.lock.acquire(),
+        before=_prepare_fork,
         after_in_parent=lambda: _pool.lock.release(),
         after_in_child=_renew_pool,
     )

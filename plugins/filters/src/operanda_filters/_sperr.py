@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 from operanda.plugin import (
+    Array,
     Declined,
     DType,
     Parameter,
     ParameterError,
     Shape,
     fold,
+    smooth_stand_in,
 )
 from operanda_filters._base import FilterOperator
 
@@ -57,6 +59,9 @@ class SperrOperator(FilterOperator):
         bounded = self.settings["accuracy"] is not None or self.settings["rel"] is not None
         if bounded == (self.settings["rate"] is not None):
             raise ParameterError("sperr needs either a bound (accuracy=… or rel=…) or rate=…")
+
+    def stand_in(self, array: Array, mask: Array) -> Array:
+        return smooth_stand_in(array, mask)  # Wavelets pay dearly for a step at the coast.
 
     def chunk_shape(self, shape: Shape, dtype: DType) -> Shape:
         """Short axes join their neighbours; a line is wrapped into a square, padded at its end."""

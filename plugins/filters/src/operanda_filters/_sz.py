@@ -1,5 +1,6 @@
 """SZ2, with the keys of ADIOS2's sz operator."""
 
+import math
 from typing import Any, Self
 
 from operanda.plugin import (
@@ -88,6 +89,8 @@ class SzOperator(FilterOperator):
 
     def prepare(self, summary: Summary) -> Self:
         limit = self.settings["rel"] * summary.range
+        if math.isinf(summary.range):
+            limit = self.settings["rel"] * summary.high - self.settings["rel"] * summary.low
         if self._mode != "REL":
             limit = (min if self._mode == "ABS_AND_REL" else max)(limit, self.settings["accuracy"])
         return self.replace(accuracy=limit)
