@@ -10,14 +10,15 @@ from operanda._types import AttributeValue, as_attribute
 
 
 def attribute_value(content: object) -> AttributeValue:
-    if isinstance(content, list):
-        if not content:
-            return []
-        if all(isinstance(item, int) and -(2**31) <= item < 2**31 for item in content):
-            return np.array(content, np.int32)
+    if isinstance(content, list) and content and all(map(_fits_int32, content)):
+        return np.array(content, np.int32)
     if is_device_array(content):
         content = as_array(content)
     return as_attribute(int(content) if isinstance(content, bool) else content)
+
+
+def _fits_int32(item: object) -> bool:
+    return isinstance(item, int) and -(2**31) <= item < 2**31
 
 
 def same_value(first: AttributeValue, second: AttributeValue) -> bool:

@@ -95,7 +95,9 @@ def is_single(value: AttributeValue) -> bool:
 
 
 def describe_attribute(value: AttributeValue) -> Description:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not value.ndim:
+        items = [format(value[()], "e")]
+    elif isinstance(value, np.ndarray):
         items = [_number(item) for item in value.reshape(-1)]
     else:
         items = [f'"{item}"' for item in ([value] if isinstance(value, str) else value)]
