@@ -11,7 +11,7 @@ import numpy as np
 from operanda._engines.contract import OpenOptions
 from operanda._engines.model import Kind, Stored
 from operanda._engines.selection import checked_box, new_array, overlaps, surely_disjoint
-from operanda._errors import Error, NotFoundError, UsageError
+from operanda._errors import Error, NotFoundError, SecretError, UsageError
 from operanda._operators.decoding import decode_block
 from operanda._operators.tiles import box_index
 from operanda._parallel import parallel_map
@@ -133,10 +133,16 @@ class Reader(ABC):
 
     def decode(self, stored: Stored, piece: int, block: Bytes) -> Array:
         """For `read_piece`: the whole of an operated piece, perhaps read-only, from its block."""
-        secrets = self.secrets
+        shape, secrets = tuple(stored.counts[piece].tolist()), self.secrets
         if own := self.variable_secrets.get(stored.name):
+            # Alone first: an operator may rank one of the reader's keys above the variable's.
+            try:
+                return decode_block(block, shape, stored.dtype, own)
+            except SecretError:
+                if not secrets:
+                    raise
             secrets = {key.lower(): value for key, value in (*secrets.items(), *own.items())}
-        return decode_block(block, tuple(stored.counts[piece].tolist()), stored.dtype, secrets)
+        return decode_block(block, shape, stored.dtype, secrets)
 
     def _gather(self, stored: Stored, pieces: range, start: Shape, out: Array) -> None:
         chosen = slice(pieces.start, pieces.stop)
