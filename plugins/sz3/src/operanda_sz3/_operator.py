@@ -78,6 +78,7 @@ class Sz3Operator(Operator):
             and float(kind.tiny) * 2**10 < bound.limit
             and max(magnitude, bound.limit) < float(kind.max) / 2**20
             and magnitude < bound.limit * 2**50
+            and math.prod(shape) < 2**28  # Well within the range of any `int` counter.
             and platform.machine().lower() in ("x86_64", "amd64")
             and _written_version() in _PROVEN_VERSIONS
         )
