@@ -1,5 +1,6 @@
 """Where a reader stands, and the variables that it finds there."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -12,9 +13,12 @@ from operanda._engines.model import Kind, Stored
 from operanda._engines.reader import Reader
 from operanda._engines.selection import checked_box
 from operanda._errors import NotFoundError, SelectionError, UsageError
+from operanda._operators.tiles import box_index
 from operanda._parameters import suggestion
 from operanda._types import Array, AttributeValue, DType, Shape
 from operanda.variable import Variable
+
+_PAGE_BYTES = 4096
 
 
 class Cursor:
@@ -119,12 +123,31 @@ class Request(NamedTuple):
     def fill(self, reader: Reader, out: Array) -> Array:
         """Read into `out`, which has this request's `shape`."""
         if len(self.steps) == 1:
-            return reader.read(self.steps[0], self.start, self.extent, block=self.block, out=out)
+            self._fill_step(reader, self.steps[0], out)
+            return out
         rows = self.extent[0] if self.extent else 0
         for index, stored in enumerate(self.steps):
             part = out[index * rows : (index + 1) * rows] if self.extent else out[index, ...]
-            reader.read(stored, self.start, self.extent, block=self.block, out=part)
+            self._fill_step(reader, stored, part)
         return out
+
+    def _fill_step(self, reader: Reader, stored: Stored, out: Array) -> None:
+        whole = reader.read_whole(stored.step, stored.name) if _is_one_small_block(stored) else None
+        if whole is None:
+            reader.read(stored, self.start, self.extent, block=self.block, out=out)
+        else:
+            out[...] = whole[box_index(self.start, self.extent)]
+
+
+def _is_one_small_block(stored: Stored) -> bool:
+    """Whether reading all of it costs less than working out which part is needed."""
+    return (
+        stored.kind is Kind.GLOBAL_ARRAY
+        and len(stored.counts) == 1
+        and math.prod(stored.shape) * stored.dtype.itemsize <= _PAGE_BYTES
+        and tuple(stored.counts[0].tolist()) == stored.shape
+        and not any(stored.starts[0].tolist())
+    )
 
 
 def _selected_block(variable: Variable, stored: Stored) -> int | None:

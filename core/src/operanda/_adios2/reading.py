@@ -51,7 +51,7 @@ class ReadingEngine(Engine):
         self, reader: Reader, path: str, mode: Mode, keys: Mapping[str, Sequence[Operation]]
     ) -> None:
         super().__init__(path, mode, reader)
-        self.cursor = Cursor(reader, path, streaming=mode is Mode.Read)
+        self.cursor = Cursor(reader, path, streaming=mode is Mode.Read and not reader.opens_whole)
         self.found: dict[str, FoundVariable] = {}
         """The variables handed out in this step, which hold their selections."""
         self._deferred: list[tuple[Request, Any]] = []
@@ -71,7 +71,7 @@ class ReadingEngine(Engine):
         timeoutSeconds: float = -1.0,  # noqa: N803
     ) -> StepStatus:
         cursor = self.cursor
-        if not cursor.streaming:
+        if self._mode is not Mode.Read:
             raise self._wrong_mode("begin_step")
         if self._in_step:
             raise StateError(f"step {cursor.step} of {self._path} is still open: call `end_step`")
@@ -82,6 +82,7 @@ class ReadingEngine(Engine):
         )
         if arrival is Arrival.READY:
             cursor.step += 1
+            cursor.streaming = True
             self._in_step = True
             self.found.clear()
         return _STATUS[arrival]
@@ -142,7 +143,7 @@ class ReadingEngine(Engine):
                 return request.fill(cursor.reader, out).tolist()
             self._submit(request, out, defer)
         # In random access, a value that has several steps comes with a step axis.
-        if not out.ndim and not cursor.streaming and len(cursor.steps_of(name)) > 1:
+        if not out.ndim and self._mode is Mode.ReadRandomAccess and len(cursor.steps_of(name)) > 1:
             return out.reshape(1)
         return out
 

@@ -37,6 +37,8 @@ class Reader(ABC):
 
     thread_safe: bool = False
     """`read_piece` may be called from several threads at once."""
+    opens_whole: bool = False
+    """In adios2's mode `r`, all steps are in view until the first is begun, as with BP4."""
 
     def __init__(self, options: OpenOptions) -> None:
         self.secrets = dict(options.secrets)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from operanda.plugin import (
@@ -17,12 +17,13 @@ from operanda.plugin import (
     Stored,
     block_operators,
     box_index,
+    read_box,
 )
+from operanda_bp._files import File
 
 from . import operators, typecodes
 from .characteristics import Characteristics, SetParser
 from .cursor import Cursor
-from .files import File
 from .headers import Dialect
 from .variables import Blocks, describe
 
@@ -71,6 +72,7 @@ class StepVariables(Mapping[str, Stored]):
 
 class LegacyReader(Reader):
     thread_safe = True
+    opens_whole = True
 
     def __init__(self, options: OpenOptions, dialect: Dialect) -> None:
         super().__init__(options)
@@ -86,10 +88,15 @@ class LegacyReader(Reader):
         block, dialect = blocks.sets[piece], self._dialect
         shape = tuple(stored.counts[piece].tolist())
         dtype = typecodes.stored_dtype(blocks.type_code, dialect.order)
-        with File(self._subfile(block.subfile)) as file:
+        # Opened for each piece: a data set may have more subfiles than a process may hold.
+        with closing(File(self._subfile(block.subfile))) as file:
             if not block.operator or stored.sizes is None:
-                offset = self._offset(file, block, math.prod(shape) * dtype.itemsize)
-                file.read_box(offset, shape, dtype, start, out)
+                size, *strides = (
+                    math.prod(shape[axis:]) * dtype.itemsize for axis in range(len(shape) + 1)
+                )
+                first = self._offset(file, block, size)
+                file.require(first, size)
+                read_box(lambda at, part: file.fill(first + at, [part]), strides, dtype, start, out)
                 return
             size = int(stored.sizes[piece])
             data = file.read(self._offset(file, block, size), size)
@@ -107,7 +114,7 @@ class LegacyReader(Reader):
         # The index calls every plugin "plugin"; the block says which.
         if block.operator == "plugin" and operators.describes_itself(self._dialect):
             size = int(stored.sizes[piece])
-            with File(self._subfile(block.subfile)) as file:
+            with closing(File(self._subfile(block.subfile))) as file:
                 offset = self._offset(file, block, size)
                 return block_operators(file.read(offset, min(size, _LONGEST_BLOCK_HEADER)))
         return (block.operator,) if block.operator else ()
