@@ -1,9 +1,8 @@
 """Readers for BP4, BP3 and ADIOS 1's BP. docs/formats/bp3-bp4.md gives the layouts.
 
-`files`, `reader`, `bp3` and `bp4` touch files. The other modules turn bytes into records.
+`reader`, `bp3` and `bp4` touch files. The other modules turn bytes into records.
 """
 
-import time
 from pathlib import Path
 
 from operanda.plugin import Error, OpenOptions, Reader
@@ -11,8 +10,6 @@ from operanda.plugin import Error, OpenOptions, Reader
 from . import bp3, bp4
 
 __all__ = ["open_legacy", "recognises"]
-
-_OPEN_PAUSE = 0.02
 
 
 def recognises(path: Path) -> bool:
@@ -24,9 +21,5 @@ def recognises(path: Path) -> bool:
 
 
 def open_legacy(path: str, options: OpenOptions) -> Reader:
-    """A reader of `path`, which has `OpenTimeoutSecs` to appear."""
     location = Path(path).absolute()
-    deadline = time.monotonic() + (options.settings.get("OpenTimeoutSecs") or 0)
-    while time.monotonic() < deadline and not recognises(location):
-        time.sleep(_OPEN_PAUSE)
     return (bp4.BP4Reader if location.is_dir() else bp3.BP3Reader)(location, options)

@@ -3,16 +3,17 @@
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 from operanda.plugin import AttributeValue, CorruptError, OpenOptions, SelectionError, Stored
+from operanda_bp._files import File
 
 from . import headers, index
 from .attributes import parse_attributes
 from .characteristics import Characteristics
 from .cursor import Cursor
-from .files import File
 from .reader import LegacyReader, StepVariables, naming
 from .variables import Blocks
 
@@ -23,14 +24,14 @@ def _tail(file: File) -> bytes:
 
 
 def recognises(path: Path) -> bool:
-    with File(path) as file:
+    with closing(File(path)) as file:
         return headers.is_footer(_tail(file), file.size)
 
 
 class BP3Reader(LegacyReader):
     def __init__(self, path: Path, options: OpenOptions) -> None:
         self._path = path
-        with naming(path), File(path) as file:
+        with naming(path), closing(File(path)) as file:
             dialect, sections, self._has_subfiles = headers.parse_footer(_tail(file), file.size)
             super().__init__(options, dialect)
             metadata = file.read(sections.groups, sections.end - sections.groups)

@@ -4,6 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,16 +17,17 @@ from operanda.plugin import (
     Stored,
     warn,
 )
+from operanda_bp._files import File
 
 from . import headers, index
 from .attributes import parse_attributes
 from .cursor import Cursor
-from .files import File
 from .headers import INDEX_HEADER_SIZE, INDEX_ROW_SIZE, Sections
 from .reader import LegacyReader, StepVariables, naming
 from .variables import Blocks
 
 _FIRST_PAUSE = 0.002
+_GRACE_SECONDS = 2.0
 _EMPTY_INDEX_SIZE = 12
 
 
@@ -34,7 +36,7 @@ def _head(file: File) -> bytes:
 
 
 def recognises(path: Path) -> bool:
-    with File(path / "md.idx") as file:
+    with closing(File(path / "md.idx")) as file:
         return headers.is_index_header(_head(file))
 
 
@@ -43,11 +45,11 @@ class BP4Reader(LegacyReader):
         self._path = path
         self._index = path / "md.idx"
         self._metadata = path / "md.0"
-        with naming(self._index), File(self._index) as file:
+        with naming(self._index), closing(File(self._index)) as file:
             super().__init__(options, headers.parse_index_header(_head(file)).dialect)
         self._streaming = options.streaming
-        self._longest_pause = options.settings.get("BeginStepPollingFrequencySecs") or 1.0
-        self._patience = options.settings.get("WriterTimeoutSecs") or math.inf
+        self._longest_pause = options.settings["BeginStepPollingFrequencySecs"]
+        self._patience = options.settings["WriterTimeoutSecs"] or math.inf
         # A writer that flushes within a step leaves several rows for it.
         self._steps: list[list[Sections]] = []
         self._last_number: int | None = None
@@ -93,7 +95,7 @@ class BP4Reader(LegacyReader):
             now = time.monotonic()
             if step < len(self._steps) or not self._writer_active:
                 break
-            if now - self._last_news >= self._patience:
+            if self._idle(now - self._last_news) >= self._patience:
                 self._writer_active = False
                 warn(
                     f"{self._path} was never closed, and has not grown for {self._patience:g} s: "
@@ -108,7 +110,7 @@ class BP4Reader(LegacyReader):
 
     def verify(self) -> list[str]:
         found = super().verify()
-        with File(self._index) as file:
+        with closing(File(self._index)) as file:
             if self._writer_active:
                 found.append("not checked: later steps, since its writer has not closed it")
             elif file.size % INDEX_ROW_SIZE:
@@ -118,15 +120,21 @@ class BP4Reader(LegacyReader):
     def _subfile(self, number: int) -> Path:
         return self._path / f"data.{number}"
 
+    def _idle(self, watched: float) -> float:
+        """The time since the last step. The file's date counts once we have seen it stand still."""
+        if watched > _GRACE_SECONDS:
+            with suppress(OSError):
+                return max(watched, time.time() - self._index.stat().st_mtime)
+        return watched
+
     def _take_new_rows(self) -> bool:
         """Note the steps that have come since the last call. Returns whether more may come."""
         # The flag first: a writer clears it after its last row, so no row can be missed.
-        with naming(self._index), File(self._index) as file:
+        with naming(self._index), closing(File(self._index)) as file:
             active = headers.parse_index_header(_head(file)).writer_active
-        with File(self._index) as file:
+            rows = file.read_from(self._index_read)
             if file.size < self._index_read:
-                raise CorruptError(f"{self._index} shrank: the data set is being written anew")
-            rows = file.read(self._index_read, file.size - self._index_read)
+                raise CorruptError("it shrank: the data set is being written anew")
         available = self._metadata_size() if active and rows else math.inf
         for number, sections in headers.parse_index_rows(rows, self._dialect.order):
             if sections.end > available:
@@ -142,7 +150,7 @@ class BP4Reader(LegacyReader):
         return active
 
     def _metadata_size(self) -> int:
-        with File(self._metadata) as file:
+        with closing(File(self._metadata)) as file:
             return file.size
 
     def _indexes(self, rows: Sequence[Sections]) -> Iterator[tuple[Cursor, Cursor, Cursor]]:
@@ -150,7 +158,7 @@ class BP4Reader(LegacyReader):
         for row in rows:
             if not row.in_order() or row.groups < end:
                 raise CorruptError(f"its row in {self._index} is damaged")
-            with File(self._metadata) as file:
+            with closing(File(self._metadata)) as file:
                 metadata, end = file.read(row.groups, row.end - row.groups), row.end
             yield row.split(metadata, self._dialect.order)
 

@@ -21,7 +21,6 @@ from operanda.plugin import (
     DType,
     Shape,
     UnsupportedError,
-    fold,
     pack_dims,
     pack_dtype,
     pack_pairs,
@@ -97,8 +96,8 @@ def _inflate(start: Callable[[], Any], data: Bytes, nbytes: int) -> bytearray:
     return plain
 
 
-def _header(block_id: int, version: int = 1) -> bytes:
-    return bytes((block_id, version, 0, 0))
+def _header(block_id: int) -> bytes:
+    return bytes((block_id, 1, 0, 0))
 
 
 def _blosc(data: bytes, counts: Shape, dtype: DType, block: Characteristics) -> Array:
@@ -109,11 +108,6 @@ def _blosc(data: bytes, counts: Shape, dtype: DType, block: Characteristics) -> 
 def _png(data: bytes, counts: Shape, dtype: DType, block: Characteristics) -> Array:
     size = struct.pack("<Q", 15 + len(data))
     return operanda.decode(_header(4) + size + _SOME_VERSION + data, counts, dtype)
-
-
-def _sz(data: bytes, counts: Shape, dtype: DType, block: Characteristics) -> Array:
-    head = _header(6, 2) + pack_dims(fold(counts, dtype, 5)) + pack_dtype(dtype) + bytes(4)
-    return operanda.decode(head + data, counts, dtype)
 
 
 def _zfp(data: bytes, counts: Shape, dtype: DType, block: Characteristics) -> Array:
@@ -138,6 +132,5 @@ _STREAMS: dict[str | None, Callable[[], Any] | None] = {
 _REWRAPPED: dict[str | None, Callable[[bytes, Shape, DType, Characteristics], Array]] = {
     "blosc": _blosc,
     "png": _png,
-    "sz": _sz,
     "zfp": _zfp,
 }

@@ -38,7 +38,7 @@ def stored_dtype(code: int, order: str) -> DType:
     dtype = dtype_of(code)
     if code == LONG_DOUBLE and (order == ">" or dtype.itemsize != size_of(code)):
         raise UnsupportedError("its long doubles are in another machine's format")
-    return dtype.newbyteorder(order)
+    return dtype.newbyteorder(">" if order == ">" else "<")
 
 
 def numbers(raw: bytes, code: int, order: str) -> Array:
