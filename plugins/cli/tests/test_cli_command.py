@@ -103,7 +103,9 @@ def test_ls_imports_nothing_heavy(cli, ocean):
     program = "import sys, operanda_cli; operanda_cli.main(['ls', 'out.bp']); print(*sys.modules)"
     said = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "zfp" in said
-    assert {"matplotlib", "rich", "zfpy", "blosc2", "numba", "h5py", "yaml"}.isdisjoint(said)
+    assert {"matplotlib", "pydantic", "rich", "zfpy", "blosc2", "numba", "h5py", "yaml"}.isdisjoint(
+        said
+    )
 
 
 def test_progress_shows_only_on_a_terminal(cli, ocean):

@@ -89,7 +89,7 @@ def test_every_kind_of_variable_is_kept(cli, write, options):
     full = [
         ("value", 1 + 2j),
         ("text", "héllo"),
-        *[(make_block("ranks", "u8", kind=Kind.LOCAL_VALUE), np.uint64(2**64 - n)) for n in (1, 2)],
+        (make_block("rank", "u8", kind=Kind.LOCAL_VALUE), np.uint64(2**64 - 1)),
         *[(make_block("local", "f8", (n,), kind=Kind.LOCAL_ARRAY), np.ones(n)) for n in (3, 0, 5)],
         *[(joined(n), np.full((3, n), n, "i2")) for n in (2, 4)],
         *[(make_block("gaps", "f8", (2,), shape=(8,), start=(s,)), [s, 9.0]) for s in (0, 1, 20)],

@@ -102,6 +102,13 @@ def test_compare_misses_no_difference(cli, write, original, copy):
     cli("compare", "a.bp", "a.bp", "--tolerance", 0, "--fill", -999)
 
 
+def test_compare_takes_a_wider_copy(cli, write):
+    field = np.array([1, -1e34], "f4")
+    write("a.bp", {"T": field}, attributes={"T/_FillValue": field[1]})
+    write("b.bp", {"T": field.astype("f8")})
+    assert cli.variables("compare", "a.bp", "b.bp", "--tolerance", 0)["T"]["fill_cells"] == 1
+
+
 def test_compare_names_what_one_side_lacks(cli, write):
     write("a.bp", {"T": 1, "a": 1}, {"T": 2})
     write("b.bp", {"T": 1, "b": 1})

@@ -18,8 +18,9 @@ def fill_values(attributes: Mapping[str, AttributeValue], name: str, dtype: DTyp
         return []
     with np.errstate(all="ignore"):
         cast = [(mark.astype(dtype), mark) for array in numbers for mark in array]
-    held = [mark.item() for mark, given in cast if dtype.kind == "f" or mark == given]
-    return list({str(mark): mark for mark in held}.values())  # By text, so that NaN equals NaN.
+    # Through text, so that NaN equals NaN and a float32 keeps its short spelling.
+    held = dict.fromkeys(str(mark) for mark, given in cast if dtype.kind == "f" or mark == given)
+    return [float(text) if dtype.kind == "f" else int(text) for text in held]
 
 
 def coordinate_names(attributes: Mapping[str, AttributeValue], names: Iterable[str]) -> set[str]:

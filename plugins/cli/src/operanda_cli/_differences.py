@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from operanda.plugin import Array, Summary, fill_mask, real_parts, slabs
+from operanda.plugin import Array, DType, Summary, fill_mask, real_parts, slabs
 
 _RUN_BYTES = 2**20
 
@@ -48,7 +48,7 @@ class Difference:
                 self._add_run(wanted[run], found[run])
 
     def _add_run(self, wanted: Array, found: Array) -> None:
-        missing, missing_too = self._missing(wanted), self._missing(found)
+        missing, missing_too = (self._missing(cells, wanted.dtype) for cells in (wanted, found))
         if (special := missing | missing_too).any():
             a, b = wanted[special], found[special]
             same = (a == b.astype(a.dtype)) | ((a != a) & (b != b))
@@ -66,9 +66,10 @@ class Difference:
         self.values += Summary.of(wanted)
         self.errors += Summary.of(errors)
 
-    def _missing(self, cells: Array) -> Array:
+    def _missing(self, cells: Array, original: DType) -> Array:
         missing: Array = ~np.isfinite(cells)
         for fill in self.fills:
-            if (mask := fill_mask(cells, fill)) is not None:
+            as_stored = original.type(fill) if original.kind == "f" else fill
+            if (mask := fill_mask(cells, as_stored)) is not None:
                 missing |= mask
         return missing

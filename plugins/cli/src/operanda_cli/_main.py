@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
         with _terminal_habits():
-            status = _application(words[0])(words, prog_name="operanda", standalone_mode=False)
+            status = _run(words)
             sys.stdout.flush()
         return status if isinstance(status, int) else 0
     except BrokenPipeError:  # As under `| head`. Python would complain again on exit.
@@ -38,6 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         tell(f"operanda: {_describe(error)}")
         return _FAILED
+
+
+def _run(words: list[str]) -> object:
+    rest = [word for word in words[1:] if word != "--json"]
+    if words[0] == "ls" and rest and not any(word.startswith("-") for word in rest):
+        # Typer loads pydantic to check values, which would take a third of the time of a listing.
+        from operanda_cli._commands.ls import ls
+
+        ls(rest[0], rest[1:], as_json="--json" in words)
+        return 0
+    return _application(words[0])(words, prog_name="operanda", standalone_mode=False)
 
 
 def _application(wanted: str) -> typer.Typer:

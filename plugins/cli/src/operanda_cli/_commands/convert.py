@@ -112,7 +112,7 @@ def _output(
     target: str, engine: str | None, force: bool, inputs: list[str | None]
 ) -> Iterator[Writer]:
     if engine and not operanda.engines()[parse_spec(engine)[0]].suffixes:
-        # It makes no file, and its readers may look for it under this very name.
+        # It stores no file, so there is no draft: a stream's readers look for this very name.
         with open_writer(target, engine) as writer:
             yield writer
         return

@@ -6,6 +6,7 @@ import numpy as np
 
 from operanda.plugin import (
     JOINED,
+    STRING,
     Array,
     AttributeValue,
     Block,
@@ -57,12 +58,17 @@ def _same(old: AttributeValue, new: AttributeValue) -> bool:
 def _values(source: Input, stored: Stored, plan: Plan) -> Iterator[tuple[Block, Array]]:
     name, dtype = stored.name, stored.dtype
     values = source.reader.read(stored).reshape(-1)
-    if plan.chain:
-        yield make_block(name, dtype, values.shape, operator=plan.chain), values
-        return
-    block = make_block(name, dtype, kind=stored.kind, is_char=stored.is_char)
-    for value in values:
-        yield block, np.array(value, dtype)
+    if not plan.gathered:
+        block = make_block(name, dtype, kind=stored.kind, is_char=stored.is_char)
+        yield block, np.array(values[0], dtype)
+    elif dtype == STRING:
+        for rank in stored.starts[:, 0].tolist():
+            yield make_block(f"{name}/{rank}", dtype), np.array(values[rank], dtype)
+    else:
+        yield (
+            make_block(name, dtype, values.shape, operator=plan.chain, is_char=stored.is_char),
+            values,
+        )
 
 
 def _arrays(source: Input, stored: Stored, plan: Plan) -> Iterator[tuple[Block, Array]]:

@@ -9,6 +9,7 @@ import numpy as np
 from operanda.plugin import (
     STRING,
     Chain,
+    Kind,
     MaxError,
     Stored,
     Summary,
@@ -29,6 +30,8 @@ class Plan:
     chain: Chain | None
     fills: list[float]
     """The values that mark missing cells."""
+    gathered: bool = False
+    """Its values are stored as an array or, if they are strings, under a name for each rank."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -62,7 +65,7 @@ class Planner:
             chain = self._default if pattern is None else self._rules[pattern]
             plan = Plan(chain, fill_values(source.attributes, name, stored.dtype))
             if stored.kind.is_value:
-                _fit_value(plan, stored)
+                _fit_value(plan, source, stored)
             elif pattern is None:
                 _fit_array(plan, stored, name in coordinates)
             elif chain and (refusal := chain.refuses(stored.dtype, _block_shape(stored))):
@@ -72,7 +75,8 @@ class Planner:
             _keep_fill(plan, source, stored, self._portable)
             if self._portable and plan.chain:
                 _check_portable(plan.chain, name)  # Again: it may be a lossless substitute now.
-                plan.notes += filter(None, (stage.reader_needs() for stage in plan.chain.stages))
+                needs = (stage.reader_needs() for stage in plan.chain.stages)
+                plan.notes += (f"ADIOS2 needs {need}" for need in needs if need)
             plans[name] = plan
         return plans
 
@@ -81,7 +85,7 @@ def _block_shape(stored: Stored) -> tuple[int, ...]:
     return stored.block_box(0)[1] if stored.block_count else stored.shape
 
 
-def _fit_value(plan: Plan, stored: Stored) -> None:
+def _fit_value(plan: Plan, source: Input, stored: Stored) -> None:
     concealing = [stage for stage in plan.chain.stages if stage.conceals] if plan.chain else []
     plan.chain = Chain(concealing) if concealing else None
     if concealing and stored.dtype == STRING:
@@ -90,7 +94,16 @@ def _fit_value(plan: Plan, stored: Stored) -> None:
             f"give --var {stored.name!r} {PLAIN} to store it in the clear"
         )
     if concealing:
-        plan.notes.append("stored as an array, because a single value cannot be encrypted")
+        reason = "a single value cannot be encrypted"
+    elif stored.kind is Kind.LOCAL_VALUE and any(
+        version.shape != (1,) for version in source.versions(stored.name)
+    ):
+        reason = "one process can write only one local value"
+    else:
+        return
+    plan.gathered = True
+    form = f"{stored.name}/0, {stored.name}/1, ..." if stored.dtype == STRING else "an array"
+    plan.notes.append(f"stored as {form}, because {reason}")
 
 
 def _fit_array(plan: Plan, stored: Stored, is_coordinate: bool) -> None:
