@@ -86,8 +86,8 @@ class Catalogue(Mapping[str, type[Kind]], Generic[Kind]):
 
     def problems(self) -> list[str]:
         """A line for each plugin that failed to load, and for each name that two plugins claim."""
-        claimed_twice = (key for key in self._offers if len(self._offers[key]) > 1)
-        return [*self._broken.values(), *map(self._clash, claimed_twice)]
+        twice: list[str] = [key for key in self._offers if len(self._offers[key]) > 1]
+        return [*self._broken.values(), *map(self._clash, twice)]
 
     def _clash(self, key: str) -> str:
         rivals = (f"{package} ({c.__module__})" for c, package in self._offers[key].items())

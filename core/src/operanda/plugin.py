@@ -3,7 +3,7 @@
 from operanda._config.markup import XmlElement, read_xml
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
 from operanda._engines.agreement import finishes, shared_failure
-from operanda._engines.background import BackgroundWriter
+from operanda._engines.background import ASYNC_WRITE, BackgroundWriter
 from operanda._engines.collected import CollectedStep
 from operanda._engines.collecting import CollectingWriter
 from operanda._engines.contract import Engine, OpenOptions, Writer
@@ -79,6 +79,7 @@ from operanda._types import (
 from operanda._workers import WorkerError, run_in_worker
 
 __all__ = [
+    "ASYNC_WRITE",
     "COMPLEX",
     "DIMENSIONS",
     "DTYPE_OF_CODE",

@@ -155,6 +155,8 @@ class Stored:
     """The stored bytes of each piece, if they went through an operator or filter."""
     edges: Array | None = None
     """If tiled, the first piece of each block and then the number of pieces."""
+    chunk: Shape | None = None
+    """If a piece with `sizes` is decoded in parts, the shape of such a part."""
     is_char: bool = False
     handle: Any = None
     """The engine's own."""

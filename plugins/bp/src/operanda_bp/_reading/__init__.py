@@ -1,0 +1,1 @@
+"""Reading BP5 from disk."""

@@ -1,0 +1,240 @@
+"""The metadata of a data set on disk. A step is read, checked and parsed when it is asked for."""
+
+import os
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from operanda.plugin import AttributeValue, CorruptError, Error, warn
+from operanda_bp._files import CHECKS, DESCRIPTIONS, INDEX, METADATA, File
+from operanda_bp._format import checks, descriptions
+from operanda_bp._format.attributes import parse_attributes
+from operanda_bp._format.body import Body
+from operanda_bp._format.descriptions import ID_BYTES, Description
+from operanda_bp._format.fields import Layout
+from operanda_bp._format.index import ACTIVE_AT, HEADER_BYTES, Header, Index, StepEntry, Writers
+from operanda_bp._format.step import Record, split_step, table_bytes
+
+
+class StepMetadata(NamedTuple):
+    entry: StepEntry
+    records: list[Record]
+    attribute_records: list[bytes]
+    checksums: bytes | None
+    """The body of its entry in the checksum file; None if it cannot be checked."""
+
+
+class Catalogue:
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+        self.index_file = File(os.path.join(folder, INDEX))
+        self.index = Index(Header())
+        self.has_header = False
+        self.descriptions_end = 0
+        """Where the last whole entry of `mmd.0` ends."""
+        self.checks_damaged = False
+        self._files: dict[str, File] = {}
+        self._descriptions: dict[bytes, bytes] = {}
+        self._parsed: dict[bytes, Description] = {}
+        self._layouts: dict[bytes, Layout] = {}
+        self._intact: set[bytes] = set()
+        self._seed: tuple[Writers | None, int] = None, 0
+        self.refresh()
+        # Opened now, so that a writer that replaces the data set cannot mix two of them.
+        self.checks_file = self._open_checks()
+        if len(self.index):
+            self.file(METADATA)
+            self.file(DESCRIPTIONS)
+
+    def close(self) -> None:
+        for file in (self.index_file, self.checks_file, *self._files.values()):
+            if file:
+                file.close()
+
+    def file(self, name: str) -> File:
+        file = self._files.get(name)
+        if file is None:
+            file = self._files[name] = File(os.path.join(self.folder, name))
+        return file
+
+    def refresh(self) -> None:
+        """Take in the steps that a running writer has added."""
+        if not self.has_header:
+            if self.index_file.measure() < HEADER_BYTES:
+                return
+            try:
+                self.index = Index(Header.parse(self.index_file.read(0, HEADER_BYTES)))
+            except Error as error:
+                raise error.within(self.folder) from None
+            self.has_header = True
+        if not self.index.damage:
+            self.index.extend(self.index_file.read_from(self.index.parsed))
+
+    def lost_steps(self) -> str | None:
+        """Why the index has fewer steps than were written. A closed file has nothing left over."""
+        index, count = self.index, len(self.index)
+        if index.damage:
+            return index.damage
+        size = self.index_file.size
+        if not self.has_header:
+            return "md.idx is cut short" if size and self.checks_file else None
+        if not self.checks_file or (count and not self.trailer(count - 1)):
+            return None
+        end = index[count - 1].position + index[count - 1].size if count else 0
+        # In this order, so that a writer that opens or closes just now is not taken for damage.
+        if self.file(METADATA).measure() > end and not any(self.index_file.read(ACTIVE_AT, 1)):
+            self.refresh()
+            if len(self.index) == count:
+                return f"md.idx is cut short: it has {count} steps, and md.0 has more"
+        return None
+
+    def step(self, number: int) -> StepMetadata:
+        entry = self.index[number]
+        try:
+            raw = self.file(METADATA).read(entry.position, entry.size)
+            checksums = self._verified(number, entry, raw)
+            records, attributes = split_step(
+                raw, len(entry.writers.subfiles), self.index.header.order
+            )
+            if checksums is not None:
+                for record in (*records, *attributes):
+                    if record[:ID_BYTES] not in self._intact:
+                        self._check_description(record[:ID_BYTES])
+            parsed = [Record(record, self._layout) for record in records]
+        except Error as error:
+            raise error.within(f"{self.folder}, step {number}") from error.__cause__
+        return StepMetadata(entry, parsed, attributes, checksums)
+
+    def attributes(self, number: int) -> dict[str, AttributeValue]:
+        """Those that one step defines or changes."""
+        try:
+            records = self.step(number).attribute_records
+        except CorruptError:
+            if (surviving := self._surviving_attributes(number)) is None:
+                raise
+            records = surviving
+        found: dict[str, AttributeValue] = {}
+        try:
+            for record in records:
+                found |= parse_attributes(Body(record, self._description(record[:ID_BYTES])))
+        except Error as error:
+            raise error.within(f"{self.folder}, step {number}") from error.__cause__
+        return found
+
+    def trailer(self, number: int) -> tuple[int, int] | None:
+        """Where the step's entry in the checksum file is; None if the step is not ours."""
+        entry = self.index[number]
+        size = min(entry.size, checks.TRAILER.size)
+        try:
+            return checks.parse_trailer(
+                self.file(METADATA).read(entry.position + entry.size - size, size)
+            )
+        except CorruptError:
+            return None
+
+    def head_at(self, position: int, number: int) -> checks.Entry | None:
+        """The head of the entry at `position`, if it is whole and that of step `number`."""
+        head = checks.parse_head(self.read_checks(position, checks.HEAD_BYTES))
+        return head if head and head.step == number else None
+
+    def read_checks(self, position: int, size: int) -> bytes:
+        """Empty if the checksum file does not hold those bytes."""
+        try:
+            return self.checks_file.read(position, size) if self.checks_file else b""
+        except CorruptError:
+            return b""
+
+    def _open_checks(self) -> File | None:
+        path = os.path.join(self.folder, CHECKS)
+        if not os.path.isfile(path):
+            return None
+        file = File(path)
+        if file.size >= checks.HEADER.size:
+            magic, version, _ = checks.HEADER.unpack(file.read(0, checks.HEADER.size))
+            if (magic, version) != (checks.MAGIC, checks.VERSION):
+                self._checks_failed()
+                return None
+        return file
+
+    def _checks_failed(self) -> None:
+        if not self.checks_damaged:
+            self.checks_damaged = True
+            warn(
+                f"{os.path.join(self.folder, CHECKS)} is damaged, or from a later release: some "
+                "steps are read without checksums, and their tiles are shown as blocks"
+            )
+
+    def _verified(self, number: int, entry: StepEntry, raw: bytes) -> bytes | None:
+        trailer = checks.parse_trailer(raw)
+        if trailer is None or self.checks_file is None:
+            if raw[:8] != (len(raw) - 8).to_bytes(8, "little", signed=True) and self.checks_file:
+                raise CorruptError("md.idx and md.0 disagree on where the step is")
+            return None
+        stored = self.read_checks(*trailer)
+        head, body = checks.parse_head(stored), stored[checks.HEAD_BYTES :]
+        if head is None:
+            self._checks_failed()
+            return None
+        writers, seed = self._seed
+        if writers is not entry.writers:
+            seed = checks.index_seed(self.index.header, entry.writers.record)
+            self._seed = entry.writers, seed
+        found = checks.metadata_hash(memoryview(raw)[: -checks.TRAILER.size], entry.record, seed)
+        if (head.step, head.metadata_hash) != (number, found):
+            raise CorruptError("its metadata fails the checksum: md.0 or md.idx is damaged")
+        if xxh3_64_intdigest(body) != head.body_hash:
+            self._checks_failed()
+            return None
+        return body
+
+    def _surviving_attributes(self, number: int) -> list[bytes] | None:
+        """The attribute records of a damaged step, if their own checksum shows them whole."""
+        trailer, entry = self.trailer(number), self.index[number]
+        head = self.head_at(trailer[0], number) if trailer else None
+        if head is None or not head.attributes_size:
+            return [] if head else None
+        ranks = len(entry.writers.subfiles)
+        raw = self.file(METADATA).read(entry.position, entry.size)
+        own = raw[: table_bytes(ranks)] + raw[: -checks.TRAILER.size][-head.attributes_size :]
+        if xxh3_64_intdigest(own) != head.attributes_hash:
+            return None
+        records = split_step(raw, ranks, "<")[1]
+        for record in records:
+            self._check_description(record[:ID_BYTES])
+        return records
+
+    def scan_descriptions(self) -> None:
+        start = self.descriptions_end
+        raw = self.file(DESCRIPTIONS).read_from(start)
+        for identifier, description, end in descriptions.entries(raw, self.index.header.order):
+            self._descriptions.setdefault(identifier, descriptions.unpadded(description))
+            self.descriptions_end = start + end
+
+    def _raw_description(self, identifier: bytes) -> bytes:
+        if identifier not in self._descriptions:
+            self.scan_descriptions()
+        if identifier not in self._descriptions:
+            raise CorruptError("mmd.0 lacks a description that md.0 uses: one of them is damaged")
+        return self._descriptions[identifier]
+
+    def _check_description(self, identifier: bytes) -> None:
+        if descriptions.identify(self._raw_description(identifier)) != identifier:
+            raise CorruptError("its description fails the checksum: mmd.0 is damaged")
+        self._intact.add(identifier)
+
+    def _description(self, identifier: bytes) -> Description:
+        if identifier not in self._parsed:
+            self._parsed[identifier] = descriptions.parse_description(
+                self._raw_description(identifier)
+            )
+        return self._parsed[identifier]
+
+    def _layout(self, identifier: bytes) -> Layout:
+        layout = self._layouts.get(identifier)
+        if layout is None:
+            layout = Layout(descriptions.parse_description(self._raw_description(identifier)))
+            told = {name for other in self._layouts.values() for name in other.unreadable}
+            self._layouts[identifier] = layout
+            for name in layout.unreadable.keys() - told:
+                warn(f"{self.folder}: {name!r} is left out because {layout.unreadable[name]}")
+        return layout

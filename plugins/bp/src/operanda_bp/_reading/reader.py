@@ -1,0 +1,136 @@
+"""The reader of BP5."""
+
+from collections.abc import Mapping, Sequence
+
+from operanda.plugin import (
+    Array,
+    Arrival,
+    AttributeValue,
+    CorruptError,
+    NotFoundError,
+    OpenOptions,
+    Reader,
+    Shape,
+    StateError,
+    Stored,
+    UnsupportedError,
+    block_operators,
+    box_index,
+    warn,
+)
+from operanda_bp._files import CHECKS, File
+from operanda_bp._format.index import data_position
+from operanda_bp._format.pieces import NO_DATA
+from operanda_bp._reading.catalogue import Catalogue
+from operanda_bp._reading.data import DataFiles, read_operated, read_plain
+from operanda_bp._reading.following import Follower
+from operanda_bp._reading.history import History
+from operanda_bp._reading.step import Handle, Step
+
+_STEPS_KEPT = 16
+_NULL_BLOCK = 127
+_BLOCK_HEADER_BYTES = 2**16
+
+
+class BP5Reader(Reader):
+    thread_safe = True
+
+    def __init__(self, folder: str, options: OpenOptions) -> None:
+        super().__init__(options)
+        self._catalogue = Catalogue(folder)
+        self._history = History(self._catalogue)
+        self._follower = Follower(self._catalogue, options.settings)
+        self._files = DataFiles(folder)
+        self._steps: dict[int, Step] = {}
+        self._closed = False
+        if loss := self._catalogue.lost_steps():
+            if not self.step_count():
+                raise CorruptError(f"{folder}: {loss}")
+            warn(f"{folder}: {loss}")
+
+    @property
+    def flattened(self) -> bool:
+        return self._catalogue.index.header.flattened
+
+    def step_count(self) -> int:
+        return len(self._catalogue.index.ends)
+
+    def wait(self, step: int, timeout: float | None) -> Arrival:
+        return Arrival.READY if step < self.step_count() else self._follower.wait(step, timeout)
+
+    def variables(self, step: int) -> Step:
+        found = self._steps.get(step)
+        if found is None:
+            catalogue = self._catalogue
+            if self._closed:
+                raise StateError(f"{catalogue.folder} is closed")
+            if not 0 <= step < self.step_count():
+                raise NotFoundError(f"{catalogue.folder} has no step {step}")
+            if len(self._steps) >= _STEPS_KEPT:
+                self._steps = {}
+            found = Step(catalogue.folder, step, catalogue.step(step), catalogue.index.header)
+            self._steps[step] = found
+        return found
+
+    def attributes(self, step: int) -> Mapping[str, AttributeValue]:
+        last = self.step_count() - 1
+        return self._history.attributes(last if step < 0 else min(step, last))
+
+    def names(self) -> Sequence[str]:
+        return self._history.names()
+
+    def steps_of(self, name: str) -> Sequence[int]:
+        return self._history.steps_of(name)
+
+    def read_whole(self, step: int, name: str) -> Array | None:
+        small = self.variables(step).read_small(name, self._files)
+        return super().read_whole(step, name) if small is None else small
+
+    def read_piece(self, stored: Stored, piece: int, start: Shape, out: Array) -> None:
+        file, position = self._locate(stored, piece)
+        _, (_, words), checksums = stored.handle
+        own = None if checksums is None else checksums[words[piece] :]
+        dtype = stored.dtype.newbyteorder(self._catalogue.index.header.order)
+        if stored.sizes is None:
+            read_plain(file, position, tuple(stored.counts[piece].tolist()), dtype, own, start, out)
+            return
+        checksum = None if own is None else int(own[0])
+        block = read_operated(file, position, int(stored.sizes[piece]), checksum)
+        if not dtype.isnative and block and block[0] != _NULL_BLOCK:
+            raise UnsupportedError("the operator blocks of a big-endian writer cannot be read")
+        out[...] = self.decode(stored, piece, block).view(dtype)[box_index(start, out.shape)]
+
+    def operators_of(self, stored: Stored, piece: int) -> tuple[str, ...]:
+        if stored.sizes is None or not stored.counts[piece].all():
+            return ()
+        file, position = self._locate(stored, piece)
+        size = min(int(stored.sizes[piece]), _BLOCK_HEADER_BYTES)
+        return block_operators(file.read(position, size))
+
+    def verify(self) -> list[str]:
+        catalogue, unchecked = self._catalogue, 0
+        for step in range(self.step_count()):
+            try:
+                unchecked += catalogue.step(step).checksums is None
+            except CorruptError:  # Reading the step shows that.
+                pass
+        lines = [loss] if (loss := self._catalogue.lost_steps()) else []
+        if catalogue.checks_damaged:
+            lines.append(f"{CHECKS} is damaged")
+        if unchecked:
+            lines.append(f"not checked: {unchecked} of {self.step_count()} steps have no checksums")
+        return lines
+
+    def close(self) -> None:
+        self._closed, self._steps = True, {}
+        self._catalogue.close()
+        self._files.close()
+
+    def _locate(self, stored: Stored, piece: int) -> tuple[File, int]:
+        handle: Handle = stored.handle
+        entry, location = handle.metadata.entry, int(handle.places.locations[piece])
+        if location == NO_DATA:
+            raise UnsupportedError("its writer stored only its statistics, not its data")
+        rank = 0 if stored.writers is None else int(stored.writers[piece])
+        position = data_position(entry, self._catalogue.index.header.order, rank, location)
+        return self._files[entry.writers.subfiles[rank]], position

@@ -1,0 +1,1 @@
+"""Writing BP5 to disk, alone or under MPI."""

@@ -1,0 +1,21 @@
+"""`AsyncWrite`: the writer, run behind the program."""
+
+from dataclasses import replace
+
+from operanda.plugin import BackgroundWriter, OpenOptions, Scheduler, Settings, Writer
+from operanda_bp._writing.writer import BP5Writer
+
+
+def background_writer(path: str, options: OpenOptions) -> Writer:
+    """`MaxBufferSize` covers both the waiting steps and, with an eighth, the writer's own needs."""
+    given = options.settings.given
+    total = given.get("MaxBufferSize", 2**30)
+    own = total // 8
+    settings = Settings(options.settings.parameters, given | {"MaxBufferSize": own})
+    scheduler = Scheduler(total)
+    scheduler.reserve(own)
+    return BackgroundWriter(
+        lambda comm: BP5Writer(path, replace(options, settings=settings, comm=comm)),
+        comm=options.comm,
+        scheduler=scheduler,
+    )
