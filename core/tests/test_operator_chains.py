@@ -2,6 +2,7 @@
 
 import math
 import struct
+import warnings
 import zlib
 
 import array_api_strict as xp
@@ -316,7 +317,7 @@ class TestFallback:
 
     def test_one_warning_for_each_variable(self):
         result, warner = encoded("t-snap:abs=1", np.r_[np.nan]), FallbackWarnings()
-        with pytest.warns(operanda.OperandaWarning) as caught:
+        with warnings.catch_warnings(record=True, action="always") as caught:
             for name in "TUTU":
                 warner.note(name, result)
         assert [str(warning.message)[0] for warning in caught] == ["T", "U"]

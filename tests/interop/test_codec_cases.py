@@ -152,6 +152,28 @@ def test_device_aware_operator_gets_the_array_from_a_write(path, monkeypatch):
     assert shapes == [(14, 18)]
 
 
+def test_codecs_work_in_a_forked_child(path, run_python):
+    program = """
+        import os, signal, sys, numpy as np, operanda
+        array = np.linspace(0, 1, 2**21 + 8)
+
+        def work():
+            for spec in ("zfp:accuracy=1e-3", "blosc:nthreads=2"):
+                with operanda.Stream(sys.argv[1], "w") as out:
+                    out.write("v", array, operations=[spec])
+                with operanda.open(sys.argv[1]) as run:
+                    assert np.abs(run["v"][0] - array).max() <= 1e-3
+            operanda.get_operator(spec).encode(array)  # Untiled, so on Blosc's own threads.
+
+        work()
+        if os.fork():
+            sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+        signal.alarm(60)
+        work()
+    """
+    run_python(program, path, env={"OPERANDA_THREADS": "2"})
+
+
 @pytest.mark.optin
 @pytest.mark.parametrize("spec", [None, "blosc"])
 def test_block_over_4_gib(spec, path):

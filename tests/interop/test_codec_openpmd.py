@@ -26,7 +26,8 @@ READ = """
     series, found = io.Series(sys.argv[1], io.Access.read_only), {}
     for name, mesh in series.iterations[0].meshes.items():
         found[name] = mesh.load_chunk()
-        found[name + " box"] = mesh.load_chunk([n // 3 for n in mesh.shape], [min(n, 2) for n in mesh.shape])
+        start, count = [n // 3 for n in mesh.shape], [min(n, 2) for n in mesh.shape]
+        found[name + " box"] = mesh.load_chunk(start, count)
     series.flush()
     np.savez(sys.argv[2], **found)
 """

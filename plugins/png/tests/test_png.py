@@ -4,7 +4,7 @@ import pytest
 
 import operanda
 from operanda.plugin import block_operators
-from operanda.testing import OperatorSuite, smooth
+from operanda.testing import OperatorSuite
 
 PNG_START = 4 + 8 + 3
 

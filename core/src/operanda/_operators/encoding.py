@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,20 +36,25 @@ class Source:
         self.shape: Shape = tuple(data.shape)
         self.dtype: DType = dtype_of(data)
         self._on_device = not isinstance(data, np.ndarray)
+        # Not `cached_property`: before Python 3.12 its one lock would make all tiles take turns.
         self._host = host
+        self._span: tuple[Any, Any] | None = None
 
-    @cached_property
+    @property
     def host(self) -> Array:
         array = as_array(self.data) if self._host is None else self._host
         flags = array.flags
-        return array if flags.c_contiguous and flags.aligned else array.copy()
+        self._host = array if flags.c_contiguous and flags.aligned else array.copy()
+        return self._host
 
-    @cached_property
+    @property
     def span(self) -> tuple[Any, Any]:
         """The lowest and highest real part; NaN if any is."""
-        ends = device_extremes(self.data) if self._on_device else None
-        parts = real_parts(self.host) if ends is None else ends
-        return parts.min(), parts.max()
+        if self._span is None:
+            ends = device_extremes(self.data) if self._on_device else None
+            parts = real_parts(self.host) if ends is None else ends
+            self._span = parts.min(), parts.max()
+        return self._span
 
     def extremes(self) -> tuple[Any, Any]:
         low, high = self.span

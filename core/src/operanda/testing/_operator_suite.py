@@ -43,7 +43,7 @@ class OperatorSuite(PluginSuite):
 
     def bounded(self, limit: float) -> Sequence[Pairs]:
         """Sets of pairs that keep every element within `limit`."""
-        return self.kind.promising("abs", limit) if self.kind.lossy else ()  # type: ignore[no-any-return]
+        return self.kind.promising("abs", limit) if self.kind.lossy else ()
 
     def round_trip(self, pairs: Pairs, array: Array) -> Array:
         """`array` encoded and decoded, where a fallback is allowed but must be exact."""
@@ -173,7 +173,7 @@ class OperatorSuite(PluginSuite):
     def test_promise_holds(self, hazard: str) -> None:
         """Lossless operators are exact; lossy ones keep whichever bound they state."""
         for rng, array in self._hazardous(hazard):
-            pairs = self.settings[rng.integers(len(self.settings))]
+            pairs = self.settings[int(rng.integers(len(self.settings)))]
             if not self._chain(pairs).refuses(array.dtype, array.shape):
                 self._check_promise(pairs, array)
             finite = np.abs(real_parts(array)[np.isfinite(real_parts(array))])

@@ -86,10 +86,11 @@ def _stretch(array: Array, axis: int, extent: int, stride: int, linear: bool) ->
     left = np.minimum(cells // stride, array.shape[axis] - 2)
     gap = np.minimum(stride, extent - 1 - left * stride)
     share = (cells - left * stride) / gap
+    low: Array = array.take(left if linear else left + (share > 0.5), axis)
     if not linear:
-        return array.take(left + (share > 0.5), axis)
+        return low
     weight = share.astype(array.real.dtype).reshape(-1, *[1] * (array.ndim - axis - 1))
-    low, high = array.take(left, axis), array.take(left + 1, axis)
+    high = array.take(left + 1, axis)
     low *= 1 - weight
     high *= weight
     low += high

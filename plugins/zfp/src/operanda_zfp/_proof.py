@@ -20,10 +20,12 @@ import math
 
 import numpy as np
 
-from operanda.plugin import Array, DType
+from operanda.plugin import Array, DType, box_index
 
 # With e = m - 1 the error is under 1.26 * 2**e, so smaller values cannot reach 2**(e+1).
 _WRAP_SHARE = 0.7
+# Looking at one block on its own costs as much as scanning this many cells.
+_CELLS_PER_LOOKUP = 2000
 
 
 def within(tolerance: float, magnitude: float, rank: int, dtype: DType) -> bool:
@@ -46,14 +48,12 @@ def may_wrap(field: Array, tolerance: float) -> bool:
         return False
     # One corner of each block rules out nearly all of them.
     small = np.abs(field[(slice(None, None, 4),) * field.ndim]) < ceiling
-    count = np.count_nonzero(small)
-    if not count:
-        return False
-    if count > small.size // 8:
+    if np.count_nonzero(small) > field.size // _CELLS_PER_LOOKUP + 1:
         peaks = _block_peaks(field)
-    else:
-        peaks = np.abs(_gather_blocks(field, np.nonzero(small))).reshape(count, -1).max(axis=1)
-    return bool(((peaks < ceiling) & (peaks >= _WRAP_SHARE * ceiling)).any())
+        return bool(((peaks < ceiling) & (peaks >= _WRAP_SHARE * ceiling)).any())
+    starts = (4 * np.argwhere(small)).tolist()
+    blocks = (field[box_index(start, (4,) * field.ndim)] for start in starts)
+    return any(_WRAP_SHARE * ceiling <= np.abs(block).max() < ceiling for block in blocks)
 
 
 def _power_below(value: float) -> float:
@@ -70,11 +70,3 @@ def _block_peaks(field: Array) -> Array:
             np.maximum(first, later, out=first)
         peaks = np.moveaxis(lines[::4], 0, axis)
     return peaks
-
-
-def _gather_blocks(field: Array, blocks: tuple[Array, ...]) -> Array:
-    """The values of the chosen blocks. Like ZFP, it pads a partial block with its own values."""
-    offsets = np.ix_(*[range(4)] * field.ndim)
-    starts = (4 * block.reshape(-1, *[1] * field.ndim) for block in blocks)
-    cells = zip(starts, offsets, field.shape, strict=True)
-    return field[tuple(np.minimum(start + offset, n - 1) for start, offset, n in cells)]

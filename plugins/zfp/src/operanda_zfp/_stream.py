@@ -46,7 +46,7 @@ class Mode(NamedTuple):
 
     def block_bits(self, rank: int, dtype: DType) -> int:
         """The size of each block of 4**rank values at this rate."""
-        return max(math.floor(4**rank * self.value + 0.5), _EXPONENT_BITS.get(dtype.name, 0))  # type: ignore[no-any-return]
+        return max(math.floor(4**rank * self.value + 0.5), _EXPONENT_BITS.get(dtype.name, 0))
 
     def arguments(self, rank: int, dtype: DType) -> dict[str, float]:
         if self.name == "rate":
