@@ -15,12 +15,27 @@ from operanda._engines.contract import Writer
 from operanda._engines.model import Block
 from operanda._engines.scheduler import Lane, Scheduler
 from operanda._errors import Error, StateError, warn
+from operanda._parameters import Parameter
 from operanda._types import Array, AttributeValue, as_attribute
 
 # What a queued block costs besides its data, so that tiny ones cannot pile up without limit.
 _SMALLEST_CHARGE = 1024
 # How long a rank waits for the others before it suspects that they wait for its paused thread.
 _PATIENCE_SECONDS = 0.1
+
+
+def boolean(value: object) -> bool:
+    """True or false; ADIOS2's two strategies for writing in the background both mean true."""
+    strategy = str(value).strip().lower() in ("guided", "naive")
+    return strategy or bool(Parameter("", bool, "").parse(value))
+
+
+ASYNC_WRITE = Parameter(
+    "AsyncWrite",
+    boolean,
+    "Operate and write behind the program. A step is then safe only once it is written.",
+    default=False,
+)
 
 
 class BackgroundWriter(Writer):

@@ -5,17 +5,17 @@ import re
 from typing import Any, NamedTuple
 
 import operanda
-from operanda.plugin import Engine, Error, Parameter, ParameterError
+from operanda.plugin import ASYNC_WRITE, Engine, Error, ParameterError
 from operanda_groups._model import Group, Method
 
 _SHARED_FILE = "bp", {"numsubfiles": "1", "mpiio": "independent"}
-_COLLECTIVE = "bp", {"numsubfiles": "1", "mpiio": "collective"}
+_AGGREGATED = "bp", {"aggregatorratio": "16"}
 _ENGINES: dict[str, tuple[str, dict[str, str]]] = {
     **dict.fromkeys(("posix", "posix1"), ("bp", {"aggregatorratio": "1"})),
     **dict.fromkeys(("mpi", "mpi_lustre", "mpi_stripe", "mpi_stripe2"), _SHARED_FILE),
     **dict.fromkeys(("mpi_stagger", "mpi_aio", "mpi_bgq", "adaptive"), _SHARED_FILE),
-    **dict.fromkeys(("mpi_aggregate", "mpi_amr", "mpi_amr1", "var_merge"), ("bp", {})),
-    "mpi_cio": _COLLECTIVE,
+    **dict.fromkeys(("mpi_aggregate", "mpi_amr", "mpi_amr1", "var_merge"), _AGGREGATED),
+    "mpi_cio": ("bp", {"numsubfiles": "1", "mpiio": "collective"}),
     "phdf5": ("hdf5", {}),
     "nc4": ("netcdf", {}),
     "datatap": ("staging", {"asyncwrite": "true"}),
@@ -31,15 +31,6 @@ _IDLE = {
 _PAIR = re.compile(
     r"""[\s;,]*+([A-Za-z_][\w.-]*+)[ \t]*+(?:=[ \t]*+(?:"([^"]*+)"|'([^']*+)'|(.*?)))?"""
     r"""[ \t]*+(?=[;\n]|,\s*+(?:[\w.-]++\s*+=|\Z)|\Z)"""
-)
-_ASYNC = Parameter(
-    "AsyncWrite",
-    str,
-    "",
-    choices={
-        **dict.fromkeys(("true", "on", "yes", "1", "naive", "guided"), "on"),
-        **dict.fromkeys(("false", "off", "no", "0"), "off"),
-    },
 )
 
 
@@ -71,6 +62,9 @@ class Route(NamedTuple):
     def takes(self, key: str) -> bool:
         return any(key in parameter.keys for parameter in self.engine.parameters)
 
+    def with_default(self, key: str, value: object) -> "Route":
+        return self._replace(parameters={key: value} | self.parameters) if self.takes(key) else self
+
 
 def routes_of(group: Group, path: str) -> list[Route]:
     if not group.methods:
@@ -85,8 +79,8 @@ def routes_of(group: Group, path: str) -> list[Route]:
             route = _route(method, path)
         except Error as error:
             raise error.within(f"{method.where}: method {method.name}") from None
-        if not group.statistics and route.takes("statslevel"):
-            route.parameters.setdefault("statslevel", "0")
+        if not group.statistics:
+            route = route.with_default("statslevel", 0)
         if route.is_trigger and files and not method.base_path:
             route = route._replace(path=next(reversed(files)))
         if route.makes_file and (rival := files.setdefault(route.path, route)) is not route:
@@ -103,7 +97,7 @@ def _route(method: Method, path: str) -> Route:
     engine = operanda.engines()[name]
     parameters = defaults | _pairs(method.parameters)
     try:
-        asynchronous = _ASYNC.parse(parameters.pop("asyncwrite", "off")) == "on"
+        asynchronous = ASYNC_WRITE.parse(parameters.pop("asyncwrite", False))
     except ValueError:
         raise ParameterError("AsyncWrite must be true or false") from None
     if method.base_path:

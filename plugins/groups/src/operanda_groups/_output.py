@@ -22,9 +22,6 @@ from operanda.plugin import (
 )
 from operanda_groups._methods import Route
 
-# The most that an engine may gather small blocks into, beside the buffer.
-_ENGINE_BUFFER_BYTES = 2**20
-
 
 class Step(NamedTuple):
     blocks: list[tuple[Block, Array]]
@@ -34,8 +31,11 @@ class Step(NamedTuple):
 class Output:
     """All methods from the first asynchronous one on share a thread, which keeps them in order."""
 
-    def __init__(self, routes: list[Route], append: bool, comm: Any, scheduler: Scheduler) -> None:
-        self.routes, self.comm = routes, comm
+    def __init__(
+        self, routes: list[Route], append: bool, comm: Any, scheduler: Scheduler, engine_bytes: int
+    ) -> None:
+        """An engine that has a buffer of its own is lent `engine_bytes` of the common one."""
+        self.routes, self.comm, self._scheduler = routes, comm, scheduler
         # The program may free its communicator after `close`, while the output is still open.
         self._comm = comm = None if comm is None else comm.Dup()
         self.closed = False
@@ -43,21 +43,29 @@ class Output:
         self._failure: BaseException | None = None
         self._attributes: dict[str, AttributeValue] = {}
         self._background: BackgroundWriter | None = None
+        self._writers: list[Writer] = []
+        self._lent = engine_bytes * sum(route.takes("maxbuffersize") for route in routes)
+        if not scheduler.reserve(self._lent):
+            self._lent = engine_bytes = 0
+        routes = [route.with_default("maxbuffersize", engine_bytes) for route in routes]
         split = next((at for at, route in enumerate(routes) if route.asynchronous), len(routes))
-        self._direct = _Methods(routes[:split], append, comm, 0)
-        if split < len(routes):
-            methods = [route.method for route in routes[split:] if route.asynchronous]
-            with _aborting(self._direct):
-                self._background = BackgroundWriter(
-                    lambda own: _Methods(routes[split:], append, own, self._direct.first_step),
-                    comm=comm,
-                    scheduler=scheduler,
-                    priority=max(method.priority for method in methods),
-                    iterations=min(
-                        (m.iterations for m in methods if m.iterations is not None), default=None
-                    ),
-                )
-        self._writers: list[Writer] = [self._direct, *filter(None, [self._background])]
+        with self._closing_on_error():
+            self._direct = _Methods(routes[:split], append, comm, 0)
+            self._writers.append(self._direct)
+            if split < len(routes):
+                self._background = self._open_background(routes[split:], append)
+                self._writers.append(self._background)
+
+    def _open_background(self, routes: list[Route], append: bool) -> BackgroundWriter:
+        methods = [route.method for route in routes if route.asynchronous]
+        limits = (method.iterations for method in methods if method.iterations is not None)
+        return BackgroundWriter(
+            lambda comm: _Methods(routes, append, comm, self._direct.first_step),
+            comm=self._comm,
+            scheduler=self._scheduler,
+            priority=max(method.priority for method in methods),
+            iterations=min(limits, default=None),
+        )
 
     @property
     def takes_early_puts(self) -> bool:
@@ -123,6 +131,7 @@ class Output:
 
     def _release(self) -> None:
         self.closed = True
+        self._scheduler.release(self._lent)
         if self._comm is not None:
             self._comm.Free()
 
@@ -163,18 +172,17 @@ class _Methods(Writer):
     def __init__(self, routes: Sequence[Route], append: bool, comm: Any, first_step: int) -> None:
         self.first_step = first_step
         self._writers: dict[Writer, str] = {}
-        with _aborting(self):
-            for route in routes:
-                try:
-                    writer = _open(route, append, comm)
-                except Error as error:
-                    error.within(route.place)
-                    raise
-                if route.is_trigger:
-                    writer.first_step = self.first_step  # It announces the steps of a file.
-                elif route.makes_file:
-                    self.first_step = writer.first_step
-                self._writers[writer] = route.place
+        for route in routes:
+            try:
+                writer = _open(route, append, comm)
+            except BaseException as error:
+                self.abort(error.within(route.place) if isinstance(error, Error) else error)
+                raise
+            if route.is_trigger:
+                writer.first_step = self.first_step  # It announces the steps of a file.
+            elif route.makes_file:
+                self.first_step = writer.first_step
+            self._writers[writer] = route.place
 
     def _each(self, call: Callable[[Writer], None]) -> None:
         for writer, place in self._writers.items():
@@ -214,7 +222,6 @@ def _open(route: Route, append: bool, comm: Any) -> Writer:
             failure = StorageError.of(f"make the folder of {route.path}", error)
         if shared := shared_failure(comm, failure):
             raise shared
-    limit = {"maxbuffersize": _ENGINE_BUFFER_BYTES} if route.takes("maxbuffersize") else {}
     if append and route.makes_file:
         # Some engines cannot append, yet can start the output that the first "a" asks for.
         exists = os.path.lexists(route.path)
@@ -222,7 +229,7 @@ def _open(route: Route, append: bool, comm: Any) -> Writer:
     return open_writer(
         route.path,
         route.engine_name,
-        limit | route.parameters,
+        route.parameters,
         append=append and route.makes_file,
         comm=comm,
         lenient=True,
@@ -244,12 +251,3 @@ def _abort_all(writers: Sequence[Writer], cause: BaseException) -> None:
     for writer in writers:
         with suppress(Error):  # The cause is the error to report.
             writer.abort(cause)
-
-
-@contextmanager
-def _aborting(writer: Writer) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        writer.abort(error)
-        raise

@@ -30,6 +30,9 @@ from operanda_groups._transforms import chain_of
 from operanda_groups._writing import WritingHandle
 from operanda_groups._xml import load
 
+# The part of the buffer in which engines may gather a step's blocks.
+_ENGINES_SHARE = 1 / 8
+
 
 class Session:
     """One XML file in use. As a context manager it finalizes.
@@ -183,7 +186,9 @@ class Session:
             output.close()
         if old:
             old.close()
-        self._outputs[group] = Output(routes, append, comm, self._scheduler)
+        methods = sum(len(each.methods) for each in self._groups.values())
+        engine_bytes = int(self.buffer_bytes * _ENGINES_SHARE / methods)
+        self._outputs[group] = Output(routes, append, comm, self._scheduler, engine_bytes)
         return self._outputs[group]
 
     def _holders(self, routes: list[Route]) -> dict[Group, Output]:
@@ -199,7 +204,7 @@ class Session:
     ) -> Handle:
         rank = 0 if comm is None else comm.rank
         routes = [route for route in routes if route.engine.name != "null"]
-        if not any(not route.is_trigger for route in routes):
+        if all(route.is_trigger for route in routes):
             return ReadingHandle(group, None, 0, rank, lambda: None)
         route = next((route for route in routes if route.engine.reader is not Engine.reader), None)
         if route is None:
