@@ -20,6 +20,7 @@ import numpy as np
 WRITING, READING = {}, {}
 TYPES = ["i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]
 CLASSES = ("Variable", "Attribute", "Engine", "IO", "Operator", "Stream", "Adios", "ADIOS")
+REFERENCE = Path(__file__).resolve().parents[1] / "data" / "reference"
 seen = []
 
 
@@ -506,6 +507,18 @@ def what_was_put_and_appended(adios2):
         with adios2.Stream(path, "r") as s:
             for _ in s.steps():
                 see(lambda: {name: s.read(name) for name in s.available_variables()})
+
+
+@reading
+def older_formats_need_no_steps(adios2):
+    for name in ("bp3-shapes.bp", "bp4-shapes.bp"):
+        with adios2.Stream(str(REFERENCE / name), "r") as s:
+            see(lambda: (list(s.available_variables()), s.available_attributes(), s.num_steps()))
+            see(lambda: (s.read("time"), s.read("global/float64")))
+            v = s.inquire_variable("global/int32")
+            see(lambda: (v.steps(), v.set_step_selection([1, 2]), s.read(v)))
+        with adios2.Stream(str(REFERENCE / name), "r") as s:
+            see(lambda: [(s.read("time"), list(s.available_variables())) for _ in s.steps()])
 
 
 @reading

@@ -2,12 +2,11 @@
 
 import json
 import runpy
-from os.path import commonprefix
 from pathlib import Path
 
 import pytest
 
-PROGRAM = Path(__file__).with_name("scenarios.py")
+PROGRAM = Path(__file__).resolve().with_name("scenarios.py")
 SCENARIOS = runpy.run_path(str(PROGRAM))
 MODULES = ("adios2", "operanda")
 
@@ -39,7 +38,8 @@ def agree(actual, expected, ours):
 def contrast(actual, expected):
     """Both as text, from a little before their first difference."""
     texts = str(actual), str(expected)
-    first = max(len(commonprefix(texts)) - 150, 0)
+    parting = next((at for at, (a, b) in enumerate(zip(*texts, strict=False)) if a != b), 0)
+    first = max(parting - 150, 0)
     return "   got {:.300}\n wheel {:.300}".format(*(text[first:] for text in texts))
 
 

@@ -1,0 +1,115 @@
+"""Holds the list in docs/adios2.md against the installed wheel and against Operanda."""
+
+import importlib
+import inspect
+import json
+import re
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import operanda
+
+PAGE = Path(__file__).parents[2] / "docs" / "adios2.md"
+
+SURVEY = """
+import enum, inspect, json, adios2
+
+def public(owner):
+    if isinstance(owner, enum.EnumType):
+        return list(owner.__members__)
+    inherited = dir(adios2.Stream) if owner is adios2.FileReader else ()
+    return [name for name in dir(owner) if name[0] != "_" and name not in inherited]
+
+def arguments(owner, name):
+    member = inspect.getattr_static(owner, name)
+    if hasattr(member, "dispatcher"):
+        member = member.dispatcher.registry.get(str)
+    if inspect.isfunction(member):
+        parameters = inspect.signature(member).parameters.values()
+        return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+names, classes = {}, set()
+for prefix, module in ("", adios2), ("bindings.", adios2.bindings):
+    for name in public(module):
+        names[prefix + name] = None
+        value = getattr(module, name)
+        if isinstance(value, type) and "adios2" in value.__module__ and value not in classes:
+            classes.add(value)
+            names |= {f"{prefix}{name}.{m}": arguments(value, m) for m in public(value)}
+print(json.dumps(names))
+"""
+
+
+@pytest.fixture(scope="module")
+def wheel(run_python):
+    """Each public name, with its arguments if it is a method written in Python."""
+    return json.loads(run_python(SURVEY).stdout)
+
+
+@pytest.fixture(scope="module")
+def listed():
+    table = PAGE.read_text(encoding="utf-8").partition("## Every public name")[2]
+    status = {}
+    for owner, *cells in re.findall(r"^\| `(.+?)` \|(.*)\|(.*)\|(.*)\|$", table, re.M):
+        prefix = "" if owner == "adios2" else f"{owner}."
+        for verdict, cell in zip(("supported", "refused", "absent"), cells, strict=True):
+            status |= {prefix + name: verdict for name in re.findall(r"`(\w+)`", cell)}
+    return status
+
+
+def ours(name):
+    return reduce(getattr, name.split("."), operanda)
+
+
+def test_the_page_lists_exactly_the_names_of_the_wheel(wheel, listed):
+    assert sorted(listed) == sorted(wheel)
+
+
+def test_supported_names_exist_and_take_the_same_arguments(wheel, listed):
+    for name in (name for name, verdict in listed.items() if verdict == "supported"):
+        if name.startswith("Accuracy."):
+            assert hasattr(operanda.Accuracy(0, 0, False), name.partition(".")[2])
+        elif arguments := wheel[name]:
+            assert list(inspect.signature(ours(name)).parameters)[: len(arguments)] == arguments
+        else:
+            ours(name)
+
+
+def test_refused_names_raise(listed):
+    io = operanda.Adios().declare_io("io")
+    variable = io.define_variable("v", 1)
+    calls = {
+        "DerivedVariable": lambda: operanda.DerivedVariable(None),
+        "IO.define_derived_variable": lambda: io.define_derived_variable("d", "v"),
+        "Variable.store_stats_only": lambda: variable.store_stats_only(True),
+        "bindings.IO.DefineDerivedVariable": lambda: io.impl.DefineDerivedVariable("d", "v"),
+        "bindings.Query": lambda: operanda.bindings.Query("query.xml"),
+        "bindings.Variable.StoreStatsOnly": lambda: variable.impl.StoreStatsOnly(True),
+        "bindings.VariableDerived": operanda.bindings.VariableDerived,
+    }
+    for name in (name for name, verdict in listed.items() if verdict == "refused"):
+        with pytest.raises(operanda.UnsupportedError):
+            calls.get(name, calls.get(name.rpartition(".")[0]))()
+
+
+def test_submodules_import_and_hold_their_classes(run_python):
+    program = """
+        import adios2, pkgutil
+        for module in pkgutil.iter_modules(adios2.__path__):
+            if hasattr(adios2, module.name):
+                owned = vars(getattr(adios2, module.name)).items()
+                home = f"adios2.{module.name}"
+                print(module.name, *(n for n, v in owned if getattr(v, "__module__", 0) == home))
+    """
+    lines = run_python(program).stdout.splitlines()
+    assert len(lines) == 10
+    for module, *names in map(str.split, lines):
+        loaded = importlib.import_module(f"operanda.{module}")
+        assert all(getattr(loaded, name) is getattr(operanda, name) for name in names)
+
+
+def test_importing_the_core_does_not_load_this_api(run_python):
+    program = "import sys, operanda.plugin; print([m for m in sys.modules if 'adios2' in m])"
+    assert run_python(program).stdout.strip() == "[]"
