@@ -113,7 +113,7 @@ class _Values:
                 tagged = self._text(base + row.fields[0].offset)
                 tag = ord(tagged[:1] or "\0")
                 dtype = DTYPE_OF_CODE.get(tag - (_ARRAY if tag > _ARRAY else _SINGLE))
-                if dtype is None or (dtype is STRING) != (kind == "StrAttr"):
+                if dtype is None or (dtype == STRING) != (kind == "StrAttr"):
                     yield tagged[1:], None, ""
                     continue
                 size = body.integer(row.fields[1], base)
@@ -126,10 +126,10 @@ class _Values:
         for field in body.description.structures[0].fields:
             dtype = value_dtype(field.type.partition("[")[0], field.size)
             if "[" in field.type and count and dtype is not None:
-                size = body.integer(count) * (1 if dtype is STRING else field.size)
+                size = body.integer(count) * (1 if dtype == STRING else field.size)
                 yield field.name[4:], dtype, self._array(dtype, body.pointer(field.offset), size)
             elif single := re.fullmatch(r"BPg_\d+_\d+_(.*)", field.name, re.S):
-                if dtype is None or dtype is STRING:
+                if dtype is None or dtype == STRING:
                     yield single[1], dtype, self._text(field.offset)
                 else:
                     number = body.numbers(body.take(field.offset, field.size), dtype)
@@ -138,9 +138,9 @@ class _Values:
 
     def _array(self, dtype: DType, pointer: int, size: int) -> AttributeValue:
         """`size` counts strings, or bytes of numbers."""
-        width = self._body.description.pointer_size if dtype is STRING else 1
+        width = self._body.description.pointer_size if dtype == STRING else 1
         raw = self._body.pointed(pointer, self._spend(size * width))
-        if dtype is STRING:
+        if dtype == STRING:
             return [self._text(at) for at in range(pointer, pointer + len(raw), width)]
         return self._body.numbers(raw, dtype)
 

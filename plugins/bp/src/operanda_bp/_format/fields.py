@@ -57,13 +57,13 @@ class Signature(NamedTuple):
     def size(self) -> int:
         if not self.kind.is_value:
             return 56 + 8 * (self.operated + self.has_extremes)
-        return 8 if self.dtype is STRING else self.dtype.itemsize
+        return 8 if self.dtype == STRING else self.dtype.itemsize
 
     def offset_after(self, end: int) -> int:
         return aligned(end, self.size if self.kind.is_value else 8)
 
     def __str__(self) -> str:
-        element = "char" if self.is_char else "string" if self.dtype is STRING else self.dtype.name
+        element = "char" if self.is_char else "string" if self.dtype == STRING else self.dtype.name
         options = ("an operator", self.operated), ("a minimum and maximum", self.has_extremes)
         text = " and ".join(f"{'with' if held else 'without'} {what}" for what, held in options)
         return f"a {self.kind.value} of {element}{'' if self.kind.is_value else f' {text}'}"
@@ -85,7 +85,7 @@ class Variable(NamedTuple):
 def _value_type(dtype: DType) -> str:
     if dtype.kind == "c":
         return f"complex{dtype.itemsize // 2}"
-    return "string" if dtype is STRING else _TYPE_NAMES[dtype.kind]
+    return "string" if dtype == STRING else _TYPE_NAMES[dtype.kind]
 
 
 _VALUE_DTYPES = {(_value_type(dtype), dtype.itemsize): dtype for dtype in NUMBERS}
@@ -186,7 +186,7 @@ class Layout:
         dtype = DTYPE_OF_CODE.get(int(code))
         if int(code) == _STRUCT:
             self.unreadable[name.partition("_")[2]] = "it is an array of structures"
-        elif dtype is None or dtype is STRING or dtype.itemsize != int(size):
+        elif dtype is None or dtype == STRING or dtype.itemsize != int(size):
             self.unreadable[name] = f"it has type code {code} with elements of {size} bytes"
         elif dtype == np.longdouble and dtype.itemsize > 8 and self.description.order == ">":
             self.unreadable[name] = "it has the long double of another kind of machine"
@@ -197,7 +197,7 @@ class Layout:
         return len(members) if flat else 1
 
     def _compile(self, members: Sequence[Field], end: int) -> struct.Struct:
-        codes = self.description.order
+        codes: str = self.description.order
         for index, member in enumerate(members[:9]):
             size = member.size if index < 3 else self.description.pointer_size
             if size not in (4, 8) or not 0 <= member.offset - end <= 8:

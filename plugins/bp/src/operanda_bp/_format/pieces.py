@@ -102,7 +102,7 @@ def _value(
 ) -> Stored:
     kind, dtype = found[0][1].signature[:2]
     ranks = np.array([rank for rank, _ in found])
-    if dtype is STRING:
+    if dtype == STRING:
         values = np.array([records[rank].body.text(v.offset) for rank, v in found], object)
     else:
         raw = b"".join(records[rank].body.take(v.offset, dtype.itemsize) for rank, v in found)

@@ -136,7 +136,7 @@ class RecordPlan:
 
     def _lay_out(self, variable: Variable, numbers: Sequence[int]) -> None:
         signature, last = variable.signature, self.blocks[numbers[-1]]
-        if signature.dtype is STRING:
+        if signature.dtype == STRING:
             self._strings.append((numbers[-1], variable.offset))
             return
         if signature.kind.is_value:

@@ -87,7 +87,7 @@ class Step(Mapping[str, Stored]):
         _, (kind, dtype, _, operated, _), bit, offset, members, width = variable
         raw = record.body.raw
         try:
-            if kind is _GLOBAL_VALUE and dtype is not STRING:
+            if kind is _GLOBAL_VALUE and dtype != STRING:
                 return np.ndarray((), dtype, raw, offset).copy()
             if kind is not _GLOBAL_ARRAY or operated or width != 8 or members is None:
                 return None

@@ -119,7 +119,7 @@ class BP5Writer(Writer):
         self._require_open()
         signature = self._schema.admit(block)
         size = math.prod(block.extent) * block.dtype.itemsize
-        waits = not signature.operated and size <= SEGMENT_BYTES and block.dtype is not STRING
+        waits = not signature.operated and size <= SEGMENT_BYTES and block.dtype != STRING
         admitted = self._admitted[block.name] = block, signature, size if waits else -1
         return admitted
 
@@ -261,8 +261,8 @@ class BP5Writer(Writer):
 
 def _value_bytes(block: Block, data: Any) -> bytes:
     array = as_array(data)
-    if array.size != 1 or (array.dtype.kind in "UT") != (block.dtype is STRING):
+    if array.size != 1 or (array.dtype.kind in "UT") != (block.dtype == STRING):
         raise UsageError(f"{block.name!r} takes one value of its type, not {array!r}")
-    if block.dtype is STRING:
+    if block.dtype == STRING:
         return encode_text(str(as_attribute(array.item())))
     return array.astype(block.dtype).tobytes()
