@@ -99,6 +99,7 @@ def test_byte_order_and_axis_order(build, order, fortran, dtype):
     np.testing.assert_array_equal(file.read(), array, strict=True)
     np.testing.assert_array_equal(file.read((1, 1, 2), (2, 2, 3)), array[1:, 1:3, 2:])
     with file.open() as reader:
+        np.testing.assert_array_equal(reader.read_whole(0, "a"), array, strict=True)
         assert reader.read(reader.find(0, "value")) == array[1, 1, 1]
         np.testing.assert_array_equal(reader.attributes(0)["three"], array[:, 0, 0], strict=True)
 

@@ -107,3 +107,12 @@ def test_a_pipe_in_place_of_a_subfile_does_not_hang(reference, tmp_path):
     os.mkfifo(path / "data.1")
     found, errors = read_all(path)
     assert found and errors and all("data.1" in error for error in errors)
+
+
+def test_steps_cannot_share_their_metadata(reference, tmp_path):
+    path, _ = copy_of(reference, "bp4-shapes", tmp_path)
+    index = (path / "md.idx").read_bytes()
+    (path / "md.idx").write_bytes(index + bytes([4]) + index[65:128])
+    found, errors = read_all(path)
+    assert {step for step, _, _ in found} == {0, 1, 2}
+    assert len(errors) == 1 and "step 3: its row in" in errors[0]

@@ -19,9 +19,9 @@ class BPEngine(Engine):
     def recognises(cls, path: Path) -> bool:
         if path.is_dir():
             return (path / "md.idx").exists()
-        from operanda_bp import legacy
+        from operanda_bp import _legacy
 
-        return legacy.recognises(path)
+        return _legacy.recognises(path)
 
     def writer(self, path: str, options: OpenOptions) -> Writer:
         from operanda_bp._writing.writer import BP5Writer

@@ -16,8 +16,8 @@ _MOST_OPEN = 64
 class DataFiles:
     """A data set may have more files than a process may hold open."""
 
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
+    def __init__(self, folder: str, stem: str = "data") -> None:
+        self._folder, self._stem = folder, stem
         self._open: dict[int, File] = {}
         self._closed = False
 
@@ -28,7 +28,7 @@ class DataFiles:
                 raise StateError(f"{self._folder} is closed")
             if len(self._open) >= _MOST_OPEN:
                 self._open = {}
-            file = self._open[number] = File(os.path.join(self._folder, f"data.{number}"))
+            file = self._open[number] = File(os.path.join(self._folder, f"{self._stem}.{number}"))
         return file
 
     def close(self) -> None:

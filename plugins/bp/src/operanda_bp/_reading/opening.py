@@ -52,6 +52,6 @@ def _open(path: str, options: OpenOptions) -> Reader:
             if os.path.exists(os.path.join(path, "s3.json")):
                 raise UnsupportedError(f"the data of {path} is in object storage: copy it here")
             return BP5Reader(path, options)
-    from operanda_bp.legacy import open_legacy
+    from operanda_bp._legacy import open_legacy
 
     return open_legacy(path, options)

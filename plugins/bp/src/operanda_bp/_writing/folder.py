@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from operanda.plugin import StateError, UnsupportedError, UsageError
-from operanda_bp import legacy
+from operanda_bp import _legacy
 from operanda_bp._files import CHECKS, INDEX, File
 
 _OWN_NAMES = re.compile(r"md\.idx|m?md\.0|data\.\d+")
@@ -34,7 +34,7 @@ def claim(folder: str, *, append: bool) -> tuple[File, bool]:
 
 
 def _make_way(path: Path, append: bool) -> None:
-    older = legacy.recognises(path)
+    older = _legacy.recognises(path)
     if older and append:
         raise UnsupportedError(
             f"{path} is BP4 or older, and only BP5 can be appended to: "

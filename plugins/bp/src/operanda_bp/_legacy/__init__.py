@@ -6,8 +6,7 @@
 from pathlib import Path
 
 from operanda.plugin import Error, OpenOptions, Reader
-
-from . import bp3, bp4
+from operanda_bp._legacy import bp3, bp4
 
 __all__ = ["open_legacy", "recognises"]
 

@@ -1,6 +1,7 @@
 """From the characteristics of a variable's blocks in one step to what a reader shows."""
 
 import math
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,12 +18,11 @@ from operanda.plugin import (
     Stored,
     stack_joined,
 )
-
-from . import typecodes
-from .characteristics import Characteristics
-from .cursor import text
-from .headers import Dialect
-from .operators import stored_size
+from operanda_bp._legacy import typecodes
+from operanda_bp._legacy.characteristics import Characteristics
+from operanda_bp._legacy.cursor import text
+from operanda_bp._legacy.headers import Dialect
+from operanda_bp._legacy.operators import stored_size
 
 _LOCAL_VALUE = 2**64 - 3
 
@@ -49,7 +49,19 @@ def describe(name: str, step: int, blocks: Blocks, dialect: Dialect) -> Stored:
     return stored
 
 
-def scalars(raw: Sequence[bytes], type_code: int, order: str) -> Array:
+def shape_of_single_block(blocks: Blocks, dialect: Dialect) -> Shape | None:
+    """The shape of a global array that is one plain block with elements; else None."""
+    if len(blocks.sets) != 1 or blocks.sets[0].operator or blocks.sets[0].value is not None:
+        return None
+    raw = blocks.sets[0].dimensions
+    numbers = struct.unpack(f"{dialect.order}{len(raw) // 8}Q", raw)
+    counts = numbers[::3]
+    if counts != numbers[1::3] or any(numbers[2::3]) or 0 in counts:
+        return None
+    return counts[::-1] if blocks.column_major else counts
+
+
+def _scalars(raw: Sequence[bytes], type_code: int, order: str) -> Array:
     if type_code == typecodes.STRING:
         return np.array([text(value) for value in raw], object)
     return typecodes.numbers(b"".join(raw), type_code, order)
@@ -59,7 +71,7 @@ def _values(name: str, step: int, blocks: Blocks, dialect: Dialect) -> Stored:
     raw = [block.value for block in blocks.sets if block.value is not None]
     if len(raw) != len(blocks.sets) or any(block.operator for block in blocks.sets):
         raise CorruptError("some of its blocks are values and some are not")
-    values = scalars(raw, blocks.type_code, dialect.order)
+    values = _scalars(raw, blocks.type_code, dialect.order)
     dtype = STRING if blocks.type_code == typecodes.STRING else values.dtype
     dimensions = np.frombuffer(blocks.sets[0].dimensions, dialect.order + "u8")
     if _LOCAL_VALUE in dimensions[1:2].tolist():
@@ -136,4 +148,4 @@ def _extremes(
     found = [(value or b"") if size else blank for value, size in zip(raw, nbytes, strict=True)]
     if any(len(value) != len(blank) for value in found):
         return None
-    return scalars(found, blocks.type_code, dialect.order)
+    return _scalars(found, blocks.type_code, dialect.order)

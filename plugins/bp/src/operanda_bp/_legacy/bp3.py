@@ -7,15 +7,15 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from operanda.plugin import AttributeValue, CorruptError, OpenOptions, SelectionError, Stored
+from operanda.plugin import AttributeValue, CorruptError, OpenOptions, SelectionError
 from operanda_bp._files import File
-
-from . import headers, index
-from .attributes import parse_attributes
-from .characteristics import Characteristics
-from .cursor import Cursor
-from .reader import LegacyReader, StepVariables, naming
-from .variables import Blocks
+from operanda_bp._legacy import headers, index
+from operanda_bp._legacy.attributes import parse_attributes
+from operanda_bp._legacy.characteristics import Characteristics
+from operanda_bp._legacy.cursor import Cursor
+from operanda_bp._legacy.reader import LegacyReader, StepVariables, naming
+from operanda_bp._legacy.variables import Blocks
+from operanda_bp._reading.data import DataFiles
 
 
 def _tail(file: File) -> bytes:
@@ -31,9 +31,10 @@ def recognises(path: Path) -> bool:
 class BP3Reader(LegacyReader):
     def __init__(self, path: Path, options: OpenOptions) -> None:
         self._path = path
-        with naming(path), closing(File(path)) as file:
+        self._file = file = File(path)
+        with naming(path):
             dialect, sections, self._has_subfiles = headers.parse_footer(_tail(file), file.size)
-            super().__init__(options, dialect)
+            super().__init__(options, dialect, DataFiles(f"{path}.dir", path.name))
             metadata = file.read(sections.groups, sections.end - sections.groups)
             groups, variables, attributes = sections.split(metadata, dialect.order)
             self._scalars: dict[tuple[str, int], tuple[int, bytes]] = {}
@@ -43,7 +44,7 @@ class BP3Reader(LegacyReader):
     def step_count(self) -> int:
         return len(self._steps)
 
-    def variables(self, step: int) -> Mapping[str, Stored]:
+    def variables(self, step: int) -> StepVariables:
         if not 0 <= step < len(self._steps):
             raise SelectionError(f"{self._path} has {len(self._steps)} steps, so no step {step}")
         return self._steps[step]
@@ -51,11 +52,12 @@ class BP3Reader(LegacyReader):
     def attributes(self, step: int) -> Mapping[str, AttributeValue]:
         return self._attributes
 
-    def _subfile(self, number: int) -> Path:
-        name = self._path.name
-        if not self._has_subfiles:
-            return self._path
-        return self._path.with_name(f"{name}.dir") / f"{name}.{number}"
+    def close(self) -> None:
+        super().close()
+        self._file.close()
+
+    def _file_of(self, block: Characteristics) -> File:
+        return super()._file_of(block) if self._has_subfiles else self._file
 
     def _sort_into_steps(self, groups: list[index.Group], section: Cursor) -> list[StepVariables]:
         groups.sort(key=lambda group: group.offset)

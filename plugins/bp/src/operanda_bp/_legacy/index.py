@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from operanda.plugin import MAX_NAME_BYTES, CorruptError
-
-from .cursor import Cursor
-from .headers import Dialect
+from operanda_bp._legacy.cursor import Cursor
+from operanda_bp._legacy.headers import Dialect
 
 
 class Group(NamedTuple):

@@ -4,8 +4,7 @@ import struct
 from typing import NamedTuple
 
 from operanda.plugin import CorruptError
-
-from .cursor import Cursor
+from operanda_bp._legacy.cursor import Cursor
 
 FOOTER_SIZE = 56
 INDEX_HEADER_SIZE = 64

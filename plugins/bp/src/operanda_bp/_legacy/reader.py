@@ -3,8 +3,10 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import numpy as np
 
 from operanda.plugin import (
     Array,
@@ -17,17 +19,18 @@ from operanda.plugin import (
     Stored,
     block_operators,
     box_index,
-    read_box,
+    byte_view,
 )
 from operanda_bp._files import File
-
-from . import operators, typecodes
-from .characteristics import Characteristics, SetParser
-from .cursor import Cursor
-from .headers import Dialect
-from .variables import Blocks, describe
+from operanda_bp._legacy import operators, typecodes
+from operanda_bp._legacy.characteristics import Characteristics, SetParser
+from operanda_bp._legacy.cursor import Cursor
+from operanda_bp._legacy.headers import Dialect
+from operanda_bp._legacy.variables import Blocks, describe, shape_of_single_block
+from operanda_bp._reading.data import DataFiles, read_plain
 
 _LONGEST_BLOCK_HEADER = 2**16
+_SMALL_ARRAY = 2**18
 
 
 @contextmanager
@@ -47,7 +50,7 @@ class StepVariables(Mapping[str, Stored]):
     def __init__(
         self, blocks: Mapping[str, Callable[[], Blocks]], step: int, dialect: Dialect, source: Path
     ) -> None:
-        self._blocks = blocks
+        self.blocks = blocks
         self._step = step
         self._dialect = dialect
         self._source = source
@@ -55,51 +58,65 @@ class StepVariables(Mapping[str, Stored]):
 
     def __getitem__(self, name: str) -> Stored:
         if name not in self._described:
-            blocks = self._blocks[name]
+            blocks = self.blocks[name]
             with naming(f"{self._source}: variable {name!r}, step {self._step}"):
                 self._described[name] = describe(name, self._step, blocks(), self._dialect)
         return self._described[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._blocks
+        return name in self.blocks
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._blocks)
+        return iter(self.blocks)
 
     def __len__(self) -> int:
-        return len(self._blocks)
+        return len(self.blocks)
 
 
 class LegacyReader(Reader):
     thread_safe = True
     opens_whole = True
 
-    def __init__(self, options: OpenOptions, dialect: Dialect) -> None:
+    def __init__(self, options: OpenOptions, dialect: Dialect, subfiles: DataFiles) -> None:
         super().__init__(options)
         self._dialect = dialect
         self._parser = SetParser(dialect)
+        self._subfiles = subfiles
 
     @abstractmethod
-    def _subfile(self, number: int) -> Path:
-        """The file that holds the blocks of a subfile."""
+    def variables(self, step: int) -> StepVariables: ...
+
+    def close(self) -> None:
+        self._subfiles.close()
+
+    def read_whole(self, step: int, name: str) -> Array | None:
+        variables = self.variables(step)
+        if name in variables:
+            with suppress(Error):  # The general way meets it again, and says where.
+                blocks = variables.blocks[name]()
+                shape = shape_of_single_block(blocks, self._dialect)
+                if shape and math.prod(shape) <= _SMALL_ARRAY:
+                    out = np.empty(shape, typecodes.dtype_of(blocks.type_code))
+                    dtype = typecodes.stored_dtype(blocks.type_code, self._dialect.order)
+                    file = self._file_of(blocks.sets[0])
+                    file.fill(self._offset(file, blocks.sets[0], out.nbytes), [byte_view(out)])
+                    return out if dtype.isnative else out.byteswap()
+        return super().read_whole(step, name)
 
     def read_piece(self, stored: Stored, piece: int, start: Shape, out: Array) -> None:
         blocks: Blocks = stored.handle
         block, dialect = blocks.sets[piece], self._dialect
         shape = tuple(stored.counts[piece].tolist())
         dtype = typecodes.stored_dtype(blocks.type_code, dialect.order)
-        # Opened for each piece: a data set may have more subfiles than a process may hold.
-        with closing(File(self._subfile(block.subfile))) as file:
-            if not block.operator or stored.sizes is None:
-                size, *strides = (
-                    math.prod(shape[axis:]) * dtype.itemsize for axis in range(len(shape) + 1)
-                )
-                first = self._offset(file, block, size)
-                file.require(first, size)
-                read_box(lambda at, part: file.fill(first + at, [part]), strides, dtype, start, out)
-                return
-            size = int(stored.sizes[piece])
-            data = file.read(self._offset(file, block, size), size)
+        file = self._file_of(block)
+        if not block.operator or stored.sizes is None:
+            size = math.prod(shape) * dtype.itemsize
+            offset = self._offset(file, block, size)
+            file.require(offset, size)
+            read_plain(file, offset, shape, dtype, None, start, out)
+            return
+        size = int(stored.sizes[piece])
+        data = file.read(self._offset(file, block, size), size)
         operators.check_byte_order(block, data, dialect)
         if operators.describes_itself(dialect):
             whole = self.decode(stored, piece, data)
@@ -114,13 +131,16 @@ class LegacyReader(Reader):
         # The index calls every plugin "plugin"; the block says which.
         if block.operator == "plugin" and operators.describes_itself(self._dialect):
             size = int(stored.sizes[piece])
-            with closing(File(self._subfile(block.subfile))) as file:
-                offset = self._offset(file, block, size)
-                return block_operators(file.read(offset, min(size, _LONGEST_BLOCK_HEADER)))
+            file = self._file_of(block)
+            offset = self._offset(file, block, size)
+            return block_operators(file.read(offset, min(size, _LONGEST_BLOCK_HEADER)))
         return (block.operator,) if block.operator else ()
 
     def verify(self) -> list[str]:
         return [f"not checked: BP{self._dialect.version} has no checksums"]
+
+    def _file_of(self, block: Characteristics) -> File:
+        return self._subfiles[block.subfile]
 
     def _offset(self, file: File, block: Characteristics, size: int) -> int:
         """Where the `size` bytes of a block start."""

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 from operanda.plugin import AttributeValue
-
-from . import index, typecodes
-from .characteristics import SetParser
-from .cursor import Cursor, text
+from operanda_bp._legacy import index, typecodes
+from operanda_bp._legacy.characteristics import SetParser
+from operanda_bp._legacy.cursor import Cursor, text
 
 Scalars = Mapping[tuple[str, int], tuple[int, bytes]]
 """The type and first value of each single-valued variable, by its group and id."""

@@ -14,21 +14,21 @@ from operanda.plugin import (
     CorruptError,
     OpenOptions,
     SelectionError,
-    Stored,
     warn,
 )
 from operanda_bp._files import File
-
-from . import headers, index
-from .attributes import parse_attributes
-from .cursor import Cursor
-from .headers import INDEX_HEADER_SIZE, INDEX_ROW_SIZE, Sections
-from .reader import LegacyReader, StepVariables, naming
-from .variables import Blocks
+from operanda_bp._legacy import headers, index
+from operanda_bp._legacy.attributes import parse_attributes
+from operanda_bp._legacy.cursor import Cursor
+from operanda_bp._legacy.headers import INDEX_HEADER_SIZE, INDEX_ROW_SIZE, Sections
+from operanda_bp._legacy.reader import LegacyReader, StepVariables, naming
+from operanda_bp._legacy.variables import Blocks
+from operanda_bp._reading.data import DataFiles
 
 _FIRST_PAUSE = 0.002
 _GRACE_SECONDS = 2.0
 _EMPTY_INDEX_SIZE = 12
+_DAMAGED_ROW = Sections(0, 0, 0, 0)
 
 
 def _head(file: File) -> bytes:
@@ -46,7 +46,8 @@ class BP4Reader(LegacyReader):
         self._index = path / "md.idx"
         self._metadata = path / "md.0"
         with naming(self._index), closing(File(self._index)) as file:
-            super().__init__(options, headers.parse_index_header(_head(file)).dialect)
+            dialect = headers.parse_index_header(_head(file)).dialect
+        super().__init__(options, dialect, DataFiles(str(path)))
         self._streaming = options.streaming
         self._longest_pause = options.settings["BeginStepPollingFrequencySecs"]
         self._patience = options.settings["WriterTimeoutSecs"] or math.inf
@@ -54,6 +55,7 @@ class BP4Reader(LegacyReader):
         self._steps: list[list[Sections]] = []
         self._last_number: int | None = None
         self._index_read = INDEX_HEADER_SIZE
+        self._metadata_used = 0
         self._last_news = time.monotonic()
         self._variables: dict[int, StepVariables] = {}
         self._attributes: dict[str, AttributeValue] = {}
@@ -63,7 +65,7 @@ class BP4Reader(LegacyReader):
     def step_count(self) -> int:
         return len(self._steps)
 
-    def variables(self, step: int) -> Mapping[str, Stored]:
+    def variables(self, step: int) -> StepVariables:
         if not 0 <= step < len(self._steps):
             raise SelectionError(f"{self._path} has {len(self._steps)} steps, so no step {step}")
         if step not in self._variables:
@@ -117,9 +119,6 @@ class BP4Reader(LegacyReader):
                 found.append(f"{self._index} ends within a row: later steps may be lost")
         return found
 
-    def _subfile(self, number: int) -> Path:
-        return self._path / f"data.{number}"
-
     def _idle(self, watched: float) -> float:
         """The time since the last step. The file's date counts once we have seen it stand still."""
         if watched > _GRACE_SECONDS:
@@ -135,10 +134,15 @@ class BP4Reader(LegacyReader):
             rows = file.read_from(self._index_read)
             if file.size < self._index_read:
                 raise CorruptError("it shrank: the data set is being written anew")
-        available = self._metadata_size() if active and rows else math.inf
+        available = self._metadata_size() if rows else 0
         for number, sections in headers.parse_index_rows(rows, self._dialect.order):
-            if sections.end > available:
+            if active and sections.end > available:
                 break  # A network file system may show the row before what it points to.
+            # Rows that shared their metadata could make a small file cost any time and memory.
+            if not sections.in_order() or sections.groups < self._metadata_used:
+                sections = _DAMAGED_ROW
+            elif sections.end <= available:
+                self._metadata_used = sections.end
             if number != self._last_number:
                 self._steps.append([])
             elif self._attribute_steps == len(self._steps):
@@ -154,12 +158,11 @@ class BP4Reader(LegacyReader):
             return file.size
 
     def _indexes(self, rows: Sequence[Sections]) -> Iterator[tuple[Cursor, Cursor, Cursor]]:
-        end = 0
         for row in rows:
-            if not row.in_order() or row.groups < end:
+            if row is _DAMAGED_ROW:
                 raise CorruptError(f"its row in {self._index} is damaged")
             with closing(File(self._metadata)) as file:
-                metadata, end = file.read(row.groups, row.end - row.groups), row.end
+                metadata = file.read(row.groups, row.end - row.groups)
             yield row.split(metadata, self._dialect.order)
 
     def _parse_variables(self, step: int) -> StepVariables:

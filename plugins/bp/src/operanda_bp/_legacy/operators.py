@@ -25,10 +25,9 @@ from operanda.plugin import (
     pack_dtype,
     pack_pairs,
 )
-
-from .characteristics import Characteristics
-from .cursor import Cursor
-from .headers import Dialect
+from operanda_bp._legacy.characteristics import Characteristics
+from operanda_bp._legacy.cursor import Cursor
+from operanda_bp._legacy.headers import Dialect
 
 _ZFP_MODES = ("accuracy", "precision", "rate")
 _NULL_BLOCK = b"\x7f"

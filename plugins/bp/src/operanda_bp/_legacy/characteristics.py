@@ -9,10 +9,9 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from operanda.plugin import MAX_DIMENSIONS, CorruptError, LimitError
-
-from . import typecodes
-from .cursor import Cursor, text
-from .headers import Dialect
+from operanda_bp._legacy import typecodes
+from operanda_bp._legacy.cursor import Cursor, text
+from operanda_bp._legacy.headers import Dialect
 
 _SET_HEADER_SIZE = 5
 _DIMENSION_SIZE = 24  # Count, global length and start.
