@@ -3,13 +3,21 @@
 import time
 from typing import Any
 
+import numpy as np
+
 from operanda import _errors
 from operanda._errors import Error, StateError, StorageError
 
 
 def shared_failure(comm: Any, failure: BaseException | None) -> BaseException | None:
     """Collective: this rank's `failure`, else a copy of the first rank's that has one."""
-    if comm is None or not comm.allreduce(failure is not None):
+    if comm is None:
+        return failure
+    # Not `allreduce`: its first use waits for the other ranks with the GIL held, so two threads
+    # that reach it in a different order on each rank would stop for ever.
+    failures = np.zeros(1, np.int32)
+    comm.Allreduce(np.array([failure is not None], np.int32), failures)
+    if not failures[0]:
         return failure
     reports = comm.allgather(None if failure is None else _report(failure))
     if failure is not None:

@@ -225,7 +225,7 @@ def _open(route: Route, append: bool, comm: Any) -> Writer:
     if append and route.makes_file:
         # Some engines cannot append, yet can start the output that the first "a" asks for.
         exists = os.path.lexists(route.path)
-        append = exists if comm is None else comm.allreduce(exists) > 0
+        append = exists if comm is None else any(comm.allgather(exists))
     return open_writer(
         route.path,
         route.engine_name,
