@@ -77,8 +77,10 @@ class _View(Reader):
         return _Variables(self, step)
 
     def attributes(self, step: int) -> Mapping[str, AttributeValue]:
-        known = 0 <= step < self.step_count()
-        return self.inner.attributes(self.sources(step)[-1] if known else -1)
+        last = self.step_count() - 1
+        return (
+            {} if last < 0 else self.inner.attributes(self.sources(last if step < 0 else step)[-1])
+        )
 
     def read_piece(self, stored: Stored, piece: int, start: Shape, out: Array) -> None:
         self.inner.read_piece(*self._origin(stored, piece), start, out)
