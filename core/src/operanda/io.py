@@ -15,6 +15,7 @@ from operanda._adios2.buffers import as_content
 from operanda._adios2.constants import DerivedVarType, LocalValueDim, Mode
 from operanda._adios2.defined import DefinedVariable
 from operanda._adios2.descriptions import Description, attribute_type
+from operanda._adios2.listing import list_variables
 from operanda._adios2.operations import Operation, as_operation
 from operanda._adios2.reading import ReadingEngine
 from operanda._adios2.writing import WritingEngine
@@ -120,9 +121,10 @@ class IO:
         return next(filter(None, found), None) or self._variables.get(name)
 
     def available_variables(self) -> dict[str, Description]:
-        names = set(self._variables).union(*(e.cursor.names() for e in self._open_readers()))
-        variables = filter(None, map(self.inquire_variable, sorted(names)))
-        return {variable._name: variable._describe() for variable in variables}
+        listing = {name: variable.describe() for name, variable in self._variables.items()}
+        for engine in self._open_readers():
+            listing |= list_variables(engine.cursor, engine.found)
+        return dict(sorted(listing.items()))
 
     def remove_variable(self, name: str) -> None:
         self._variables.pop(name, None)

@@ -11,10 +11,12 @@ import numpy as np
 from operanda._adios2.arguments import sizes
 from operanda._adios2.attributes import attribute_value, describe_attributes, full_name, same_value
 from operanda._adios2.constants import Mode, StepStatus
-from operanda._adios2.descriptions import Description, extremes_over, type_adios_to_numpy
+from operanda._adios2.descriptions import Description, type_adios_to_numpy
+from operanda._adios2.listing import list_variables, widest
 from operanda._adios2.reading import ReadingEngine, Selection
 from operanda._adios2.writing import WritingEngine
 from operanda._errors import NotFoundError, StateError, UsageError, path_text, warn
+from operanda._outline import Outline
 from operanda.adios import Adios
 from operanda.attribute import Attribute
 from operanda.engine import Engine
@@ -141,9 +143,9 @@ class Stream:
         return self._reading.find(name) if self._reading else self._defined.get(name)
 
     def available_variables(self) -> dict[str, Description]:
-        names = self._reading.cursor.names() if self._reading else self._defined
-        variables = filter(None, map(self.inquire_variable, sorted(names)))
-        return {variable._name: variable._describe() for variable in variables}
+        if self._reading:
+            return list_variables(self._reading.cursor, self._reading.found)
+        return self._io.available_variables()
 
     def write(
         self,
@@ -315,15 +317,14 @@ class Stream:
             return "", ""
         if variable.type().endswith("complex"):
             raise UsageError(f"{name!r} is complex, so it has no minimum or maximum")
+        number = type_adios_to_numpy(variable.type())
         if block_info_list:
-            number = type_adios_to_numpy(variable.type())
             steps = block_info_list if step is None else block_info_list[:1]
             blocks = [block for listed in steps for block in listed]
             return min(number(b["Min"]) for b in blocks), max(number(b["Max"]) for b in blocks)
-        seen = (
-            cursor.history(name) if step is None else [cursor.stored(name, *sizes([step], "step"))]
-        )
-        return extremes_over(seen) or (None, None)
+        positions = range(variable.steps()) if step is None else sizes([step], "step")
+        extremes = widest(Outline.of(cursor.stored(name, position)) for position in positions)
+        return (number(extremes[0]), number(extremes[1])) if extremes else (None, None)
 
     def get_metadata(self) -> bytes:
         return self._engine.get_metadata()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from operanda._adios2.arguments import pair, refusal, sizes
 from operanda._adios2.constants import Accuracy, ShapeID
-from operanda._adios2.descriptions import Description, type_name
+from operanda._adios2.descriptions import type_name
 from operanda._adios2.operations import Operation, as_operation, listed
 from operanda._errors import SelectionError, UsageError
 from operanda._types import STRING, DType, Shape
@@ -152,9 +152,6 @@ class Variable(ABC):
 
     @abstractmethod
     def _set_operations(self, operations: Sequence[Operation]) -> None: ...
-
-    @abstractmethod
-    def _describe(self) -> Description: ...
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Variable) and self._name == other._name

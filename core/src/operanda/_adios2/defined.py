@@ -127,7 +127,7 @@ class DefinedVariable(Variable):
             self._operations, self.ready = operations, None
             self._blocks.clear()
 
-    def _describe(self) -> Description:
+    def describe(self) -> Description:
         return describe_variable(self.type(), self._shape, 0, self._kind.is_value, None)
 
 

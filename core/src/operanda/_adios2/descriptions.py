@@ -1,6 +1,5 @@
 """The dictionaries of strings in which adios2 describes variables, blocks and attributes."""
 
-from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,15 +34,6 @@ def type_adios_to_numpy(name: str) -> type[Any]:
     raise NotFoundError(f"{name!r} is not the name of an ADIOS2 type")
 
 
-def extremes_over(steps: Iterable[Stored]) -> tuple[Any, Any] | None:
-    """The least and greatest of the recorded extremes; None if there are none."""
-    found = [extremes for stored in steps if (extremes := stored.extremes())]
-    if not found:
-        return None
-    lows, highs = zip(*found, strict=True)
-    return np.fmin.reduce(lows), np.fmax.reduce(highs)
-
-
 def describe_variable(
     kind: str, shape: Shape, steps: int, single: bool, extremes: tuple[Any, Any] | None
 ) -> Description:
@@ -51,12 +41,11 @@ def describe_variable(
     if kind not in ("char", "string", "float complex", "double complex"):
         low, high = extremes or (0, 0)
         form = "d" if kind.endswith("_t") else "e"
-        description |= {"Max": format(high, form), "Min": format(low, form)}
-    return description | {
-        "Shape": ", ".join(map(str, shape)),
-        "SingleValue": str(single).lower(),
-        "Type": kind,
-    }
+        description["Max"], description["Min"] = format(high, form), format(low, form)
+    description["Shape"] = ", ".join(map(str, shape))
+    description["SingleValue"] = "true" if single else "false"
+    description["Type"] = kind
+    return description
 
 
 def describe_blocks(stored: Stored) -> list[Description]:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from operanda._adios2.arguments import ClosedError, MisuseError, sizes
 from operanda._adios2.constants import ShapeID
-from operanda._adios2.descriptions import Description, describe_variable, extremes_over
 from operanda._adios2.operations import Operation, listed
 from operanda._engines.model import Kind, Stored
 from operanda._engines.reader import Reader
@@ -36,10 +35,10 @@ class Cursor:
             raise ClosedError(f"{self.path} is closed")
         return self.open_reader
 
-    def names(self) -> Sequence[str]:
+    def steps(self) -> Sequence[int]:
         if not self.streaming:
-            return self.reader.names()
-        return list(self.reader.variables(self.step)) if self.step >= 0 else ()
+            return range(self.reader.step_count())
+        return (self.step,) if self.step >= 0 else ()
 
     def steps_of(self, name: str) -> Sequence[int]:
         reader = self.reader
@@ -57,10 +56,9 @@ class Cursor:
                 f"{name!r} cannot be read before the first step of {self.path}: "
                 "loop over `steps()`, call `begin_step`, or open it with FileReader"
             )
+        known = self.reader.variables(self.step) if self.streaming else self.reader.names()
         place = f"step {self.step} of {self.path}" if self.streaming else self.path
-        return NotFoundError(
-            f"{place} has no variable {name!r}{suggestion(str(name), self.names())}"
-        )
+        return NotFoundError(f"{place} has no variable {name!r}{suggestion(str(name), known)}")
 
     def select_steps(self, name: str, first: int, count: int) -> Sequence[int]:
         """The data set's numbers for `count` of a variable's own steps."""
@@ -77,9 +75,6 @@ class Cursor:
 
     def stored(self, name: str, position: int) -> Stored:
         return self.reader.find(int(self.select_steps(name, position, 1)[0]), name)
-
-    def history(self, name: str) -> list[Stored]:
-        return [self.reader.find(int(step), name) for step in self.steps_of(name)]
 
     def give_keys(self, name: str, operations: Sequence[Operation]) -> None:
         pairs = {key: value for _, stage in listed(operations) for key, value in stage.items()}
@@ -204,8 +199,3 @@ class FoundVariable(Variable):
     def _set_operations(self, operations: Sequence[Operation]) -> None:
         self._cursor.give_keys(self._name, operations)
         self._operations = operations
-
-    def _describe(self) -> Description:
-        history = self._cursor.history(self._name)
-        shape, extremes = tuple(self.shape()), extremes_over(history)
-        return describe_variable(self.type(), shape, len(history), self.single_value(), extremes)
