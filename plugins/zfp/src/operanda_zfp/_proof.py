@@ -20,7 +20,7 @@ import math
 
 import numpy as np
 
-from operanda.plugin import Array, DType, box_index
+from operanda.plugin import Array, DType, Shape, box_index
 
 # With e = m - 1 the error is under 1.26 * 2**e, so smaller values cannot reach 2**(e+1).
 _WRAP_SHARE = 0.7
@@ -51,7 +51,7 @@ def may_wrap(field: Array, tolerance: float) -> bool:
     if np.count_nonzero(small) > field.size // _CELLS_PER_LOOKUP + 1:
         peaks = _block_peaks(field)
         return bool(((peaks < ceiling) & (peaks >= _WRAP_SHARE * ceiling)).any())
-    starts = (4 * np.argwhere(small)).tolist()
+    starts: list[Shape] = [tuple(start) for start in (4 * np.argwhere(small)).tolist()]
     blocks = (field[box_index(start, (4,) * field.ndim)] for start in starts)
     return any(_WRAP_SHARE * ceiling <= np.abs(block).max() < ceiling for block in blocks)
 
