@@ -170,11 +170,9 @@ def test_a_single_value_is_refused(value):
 
 
 @pytest.mark.parametrize("name", ["out.h5", "out.nc"])
-def test_other_engines_encrypt_or_refuse(name):
-    try:
+def test_an_engine_that_cannot_encrypt_refuses(name):
+    with pytest.raises(operanda.Error, match="encrypt"):
         write([SEALED], path=name)
-    except operanda.Error as error:
-        assert "encrypt" in str(error)
     assert [trace for trace in traces_of(FIELD) if trace in bytes_under(".")] == []
 
 
