@@ -32,6 +32,7 @@ _ZFP, _SZ3 = 32013, 32024
 # These follow every lossy filter, so that a chunk which skips that one is compressed all the same.
 _FALLBACK = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
 _LOSSY_AXES = 4
+_HEADROOM = 32
 _FEWEST_LOSSY_CELLS = 16
 _LARGEST_CHUNK = 2**30
 _SMALLEST_RECORD_CHUNK = 2**12
@@ -165,12 +166,10 @@ class ChunkWriter:
         cells = cells.reshape((1,) * (len(start) - cells.ndim) + cells.shape)
         plan, index = content.plan, box_index(start, cells.shape)
         if plan.limit > 0:
-            special = ~np.isfinite(cells)
-            if special.any() and _ZFP in filters:
-                reason = "it holds NaN or Inf, which ZFP's filter cannot keep, though SZ3's can"
-            else:
+            reason = _hazard(cells)
+            if not reason:
                 dataset[index] = cells
-                reason = _fault(plan, cells, dataset[index], special)
+                reason = _fault(plan, cells, dataset[index])
             if not reason:
                 return
             self._warn(content.name, reason)
@@ -208,11 +207,24 @@ def _in_file_type(cells: Array, dtype: DType) -> Array:
     return cells.view(dtype) if dtype.kind == "S" else cells
 
 
-def _fault(plan: Plan, cells: Array, decoded: Array, special: Array) -> str | None:
+def _hazard(cells: Array) -> str | None:
+    """ZFP's filter loses NaN and Inf. SZ3's never returns from a NaN, even one of its own sums."""
+    if cells.dtype.kind != "f":
+        return None
+    largest = max(cells.max(), -cells.min())
+    if not np.isfinite(largest):
+        return "it holds NaN or Inf, which HDF5's lossy filters cannot keep"
+    if largest > np.finfo(cells.dtype).max / _HEADROOM:
+        return f"it holds values near the largest {cells.dtype}"
+    return None
+
+
+def _fault(plan: Plan, cells: Array, decoded: Array) -> str | None:
     """Why `decoded` will not do; None if it will."""
+    special = np.zeros(cells.shape, bool)
     for fill in plan.fills:
         if (mask := fill_mask(cells, fill)) is not None:
-            special = special | mask
+            special |= mask
     advice = "; a fill value that is far from the data suits sz3, or the bp engine"
     if special.any():
         if not np.array_equal(cells[special], decoded[special], equal_nan=True):
