@@ -20,7 +20,7 @@ with adios2.Stream(sys.argv[1], "r") as stream:
         assert stream.inquire_variable("zfp").shape() == [48, 64]
         assert stream.read("rank").tolist() == [10 * step + rank for rank in range(size)]
         rows = [[rank, rank] for rank in range(size) for _ in range(rank + 1)]
-        assert stream.read("joined").tolist() == rows
+        assert stream.read("joined", [0, 0], [len(rows), 2]).tolist() == rows
         for block, rank in enumerate(range(1, size, 2)):
             assert stream.read("local", block_id=block).tolist() == [rank] * (rank + step)
         assert (stream.read("label"), stream.read("ranks")) == (f"step {step}", size)
