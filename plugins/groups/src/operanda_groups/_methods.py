@@ -62,6 +62,10 @@ class Route(NamedTuple):
     def takes(self, key: str) -> bool:
         return any(key in parameter.keys for parameter in self.engine.parameters)
 
+    def without_mpi_io(self) -> "Route":
+        """For a thread: MPI-IO holds one lock across its collective calls, and would deadlock."""
+        return self._replace(parameters={k: v for k, v in self.parameters.items() if k != "mpiio"})
+
     def with_default(self, key: str, value: object) -> "Route":
         return self._replace(parameters={key: value} | self.parameters) if self.takes(key) else self
 

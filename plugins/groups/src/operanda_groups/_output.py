@@ -39,6 +39,8 @@ class Output:
         # The program may free its communicator after `close`, while the output is still open.
         self._comm = comm = None if comm is None else comm.Dup()
         self.closed = False
+        self.ended_by: BaseException | None = None
+        """The error that closed it, which every rank of `comm` has heard of."""
         self._begun = False
         self._failure: BaseException | None = None
         self._attributes: dict[str, AttributeValue] = {}
@@ -59,6 +61,7 @@ class Output:
     def _open_background(self, routes: list[Route], append: bool) -> BackgroundWriter:
         methods = [route.method for route in routes if route.asynchronous]
         limits = (method.iterations for method in methods if method.iterations is not None)
+        routes = [route.without_mpi_io() for route in routes]
         return BackgroundWriter(
             lambda comm: _Methods(routes, append, comm, self._direct.first_step),
             comm=self._comm,
@@ -150,6 +153,7 @@ class Output:
                 writer.begin_step()
 
     def _abort(self, cause: BaseException) -> None:
+        self.ended_by = cause
         try:
             _abort_all(self._writers, cause)
         finally:

@@ -16,11 +16,12 @@ class ReadingHandle(Handle):
     """Scalars that the program writes choose the part to read; the stored ones fill in the rest."""
 
     def __init__(
-        self, group: Group, reader: Reader | None, step: int, rank: int, release: Callable[[], None]
+        self, group: Group, reader: Reader | None, step: int, comm: Any, release: Callable[[], None]
     ) -> None:
         """`reader` is None for the NULL method, which leaves buffers as they are."""
         super().__init__(group)
-        self._reader, self._step, self._rank, self._release = reader, step, rank, release
+        self._reader, self._step, self._release = reader, step, release
+        self._use_communicator(comm)
         self._requests: list[tuple[Var, Array, dict[Var, int]]] = []
 
     def read(self, name: str, buffer: Any = None) -> Any:
@@ -43,7 +44,7 @@ class ReadingHandle(Handle):
         raise StateError(f"group {self.group.name!r} is open for reading: write only its scalars")
 
     def _use_communicator(self, comm: Any) -> None:
-        self._rank = comm.rank
+        self._rank, self._ranks = (0, 1) if comm is None else (comm.rank, comm.size)
 
     def _finish(self, cause: BaseException | None) -> None:
         try:
@@ -68,7 +69,7 @@ class ReadingHandle(Handle):
             return value.copy()
         if stored.kind is Kind.LOCAL_ARRAY:
             if (block := self._own_block(stored)) is None:
-                raise UsageError(f"rank {self._rank} wrote no block of {var.name!r}")
+                raise UsageError(f"no block of {var.name!r} is known to be from rank {self._rank}")
             count = stored.block_box(block)[1]
         elif var.global_dimensions:
             count, start = self._selection(reader, var, stored, sizes, buffer)
@@ -93,7 +94,7 @@ class ReadingHandle(Handle):
             )
         elif not chosen and any(isinstance(offset, Var) for offset in var.offsets):
             raise UsageError(
-                f"rank {self._rank} wrote no block of {var.name!r}: "
+                f"no block of {var.name!r} is known to be from rank {self._rank}: "
                 "write its dimensions and offsets, to choose the part to read"
             )
         defaults = {size: value for size, value in known if isinstance(size, Var)}
@@ -102,12 +103,18 @@ class ReadingHandle(Handle):
         return layout.extent, layout.start
 
     def _find(self, reader: Reader, var: Var) -> Stored:
+        variables = reader.variables(self._step)
         # ADIOS 1 itself starts a name with a slash if the var has a path.
-        rooted = reader.variables(self._step).get(f"/{var.name}")
-        return rooted or reader.find(self._step, var.name)
+        if stored := variables.get(var.name) or variables.get(f"/{var.name}"):
+            return stored
+        # NetCDF has a variable for each block of a local array, and no record of who wrote it.
+        last, beyond = (f"{var.name}_block{n}" in variables for n in (self._ranks - 1, self._ranks))
+        one_each = last and not beyond
+        return reader.find(self._step, f"{var.name}_block{self._rank}" if one_each else var.name)
 
     def _own_block(self, stored: Stored) -> int | None:
         if stored.writers is None:
-            return 0 if self._rank == 0 else None
+            one_each = stored.block_count == self._ranks
+            return self._rank if one_each or self._ranks == 1 else None
         pieces = np.flatnonzero(stored.writers == self._rank)
         return stored.block_of(int(pieces[0])) if len(pieces) else None

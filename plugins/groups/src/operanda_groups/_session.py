@@ -128,7 +128,7 @@ class Session:
             return
         unclosed = [group.name for group in self._handles if self._is_writing(group)]
         error = StateError(f"finalize came before close: a step of {', '.join(unclosed)} is lost")
-        self._finalize(error)
+        self._finalize(error, together=True)
         if unclosed:
             raise error
 
@@ -139,10 +139,16 @@ class Session:
         if error is None:
             self.finalize()
         elif not self.finalized:
-            self._finalize(error)
+            outputs = self._outputs.values()
+            heard = any(o.ended_by is error and o.comm == self._comm for o in outputs)
+            self._finalize(error, together=heard)
 
-    def _finalize(self, cause: BaseException) -> None:
-        """Drop open steps because of `cause`, and close everything, whatever fails."""
+    def _finalize(self, cause: BaseException, *, together: bool) -> None:
+        """Drop open steps because of `cause`, and close everything, whatever fails.
+
+        Closing is collective. A rank that may be alone leaves parallel outputs as they are, with
+        their finished steps: waiting for the others would hide its error.
+        """
         self.finalized = True
         atexit.unregister(self._finalize_at_exit)
         self._scheduler.begin_calculation()
@@ -150,14 +156,15 @@ class Session:
             for reader, _ in self._streams.values():
                 last_first.callback(reader.close)
             for output in reversed(self._outputs.values()):
-                last_first.callback(output.close)
+                if together or output.comm is None:
+                    last_first.callback(output.close)
             for handle in self._handles.values():
                 last_first.callback(handle.__exit__, type(cause), cause, None)
 
     def _finalize_at_exit(self) -> None:
         # Under MPI, one rank's exit is no sign that the others are ready to close.
         if os.getpid() == self._process and all(o.comm is None for o in self._outputs.values()):
-            self._finalize(StateError("the program ended"))
+            self._finalize(StateError("the program ended"), together=False)
 
     def _check(self) -> None:
         if self.finalized:
@@ -202,15 +209,14 @@ class Session:
     def _open_to_read(
         self, group: Group, routes: list[Route], comm: Any, step: int | None
     ) -> Handle:
-        rank = 0 if comm is None else comm.rank
         routes = [route for route in routes if route.engine.name != "null"]
         if all(route.is_trigger for route in routes):
-            return ReadingHandle(group, None, 0, rank, lambda: None)
+            return ReadingHandle(group, None, 0, comm, lambda: None)
         route = next((route for route in routes if route.engine.reader is not Engine.reader), None)
         if route is None:
             raise UnsupportedError(f"{group.where}: no method of group {group.name!r} can read")
         if not route.makes_file:
-            return ReadingHandle(group, *self._next_of_stream(route), rank, lambda: None)
+            return ReadingHandle(group, *self._next_of_stream(route), comm, lambda: None)
         for holder, output in self._holders([route]).items():
             if output.comm in (None, comm) and not self._is_writing(holder):
                 output.close()
@@ -221,7 +227,7 @@ class Session:
         if not -steps <= chosen < steps:
             reader.close()
             raise SelectionError(f"{route.path} has {steps} steps, so there is no step {chosen}")
-        return ReadingHandle(group, reader, chosen % steps, rank, reader.close)
+        return ReadingHandle(group, reader, chosen % steps, comm, reader.close)
 
     def _next_of_stream(self, route: Route) -> tuple[Reader, int]:
         reader, step = self._streams.get(route.path) or (

@@ -11,7 +11,8 @@ def background_writer(path: str, options: OpenOptions) -> Writer:
     given = options.settings.given
     total = given.get("MaxBufferSize", 2**30)
     own = total // 8
-    settings = Settings(options.settings.parameters, given | {"MaxBufferSize": own})
+    # MPI-IO holds one lock across its collective calls, so two threads in it can deadlock.
+    settings = Settings(options.settings.parameters, given | {"MaxBufferSize": own, "MpiIO": "off"})
     scheduler = Scheduler(total)
     scheduler.reserve(own)
     return BackgroundWriter(
