@@ -20,6 +20,7 @@ from operanda._engines.model import (
     stack_joined,
 )
 from operanda._engines.opening import open_reader, open_writer
+from operanda._engines.outline import Outline
 from operanda._engines.reader import Arrival, Reader
 from operanda._engines.scheduler import Scheduler
 from operanda._engines.strided import read_box, read_strided
@@ -49,9 +50,8 @@ from operanda._operators.contract import Declined, Operator
 from operanda._operators.cursor import Cursor, fold, pack_dims, pack_dtype, pack_pairs
 from operanda._operators.decoding import block_is_portable, block_operators
 from operanda._operators.encoding import Encoded
-from operanda._operators.fill import fill_mask
+from operanda._operators.fill import fill_mask, smooth_stand_in
 from operanda._operators.lookup import fallback_operator
-from operanda._operators.fill import smooth_stand_in
 from operanda._operators.summary import Summary, extremes
 from operanda._operators.tiles import box_index, slabs, tile_shape
 from operanda._parallel import parallel_map, submit, worker_count
@@ -100,9 +100,9 @@ __all__ = [
     "Bound",
     "Bytes",
     "Chain",
-    "ConfigError",
     "CollectedStep",
     "CollectingWriter",
+    "ConfigError",
     "CorruptError",
     "Cursor",
     "DType",
@@ -118,6 +118,7 @@ __all__ = [
     "OpenOptions",
     "Operator",
     "OperatorError",
+    "Outline",
     "Parameter",
     "ParameterError",
     "PluginError",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import operanda
-from operanda.plugin import Arrival, make_block, open_reader, open_writer
+from operanda.plugin import Arrival, Outline, make_block, open_reader, open_writer
 from operanda.testing import smooth
 
 
@@ -185,3 +185,10 @@ def test_a_folder_that_is_no_data_set(tmp_path):
         open_reader(tmp_path)
     with pytest.raises(operanda.StorageError, match="No such file"):
         open_reader(tmp_path / "absent.bp", "bp:OpenTimeoutSecs=0.05")
+
+
+def test_the_quick_listing_agrees_with_the_parsed_variables(path, write):
+    arrays = {"a": [3, 1], "nan": [np.nan, 2.0], "none": np.zeros(0), "c": [1j], "u": np.uint8([9])}
+    write(arrays | {"v": 2.5, "s": "text"})
+    with open_reader(path) as reader:
+        assert reader.outlines(0) == {n: Outline.of(s) for n, s in reader.variables(0).items()}

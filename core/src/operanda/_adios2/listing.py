@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from operanda._adios2.descriptions import Description, describe_variable, type_name
 from operanda._adios2.found import Cursor, FoundVariable
 from operanda._engines.model import Kind
-from operanda._outline import Outline
+from operanda._engines.outline import Outline
 
 
 def list_variables(cursor: Cursor, selected: Mapping[str, FoundVariable]) -> dict[str, Description]:
@@ -14,8 +14,8 @@ def list_variables(cursor: Cursor, selected: Mapping[str, FoundVariable]) -> dic
     seen: dict[str, list[Outline]] = {}
     # Step by step, because readers keep only a few steps parsed.
     for step in cursor.steps():
-        for name, stored in reader.variables(step).items():
-            seen.setdefault(name, []).append(Outline.of(stored))
+        for name, outline in reader.outlines(step).items():
+            seen.setdefault(name, []).append(outline)
     listing = {}
     for name, steps in sorted(seen.items()):
         position = selected[name]._step_range[0] if name in selected else 0

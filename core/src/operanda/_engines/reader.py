@@ -10,6 +10,7 @@ import numpy as np
 
 from operanda._engines.contract import OpenOptions
 from operanda._engines.model import Kind, Stored
+from operanda._engines.outline import Outline
 from operanda._engines.selection import checked_box, new_array, overlaps, surely_disjoint
 from operanda._errors import Error, NotFoundError, SecretError, UsageError
 from operanda._operators.decoding import decode_block
@@ -94,6 +95,10 @@ class Reader(ABC):
         if stored is None or stored.dtype == STRING:
             return None
         return self.read(stored) if stored.kind in (Kind.GLOBAL_VALUE, Kind.GLOBAL_ARRAY) else None
+
+    def outlines(self, step: int) -> Mapping[str, Outline]:
+        """The variables in `step` for a listing, which programs ask for in every step."""
+        return {name: Outline.of(stored) for name, stored in self.variables(step).items()}
 
     def find(self, step: int, name: str) -> Stored:
         stored = self.variables(step).get(name)

@@ -9,6 +9,7 @@ from operanda.plugin import (
     CorruptError,
     NotFoundError,
     OpenOptions,
+    Outline,
     Reader,
     Shape,
     StateError,
@@ -81,6 +82,9 @@ class BP5Reader(Reader):
 
     def steps_of(self, name: str) -> Sequence[int]:
         return self._history.steps_of(name)
+
+    def outlines(self, step: int) -> Mapping[str, Outline]:
+        return self.variables(step).outlines()
 
     def read_whole(self, step: int, name: str) -> Array | None:
         small = self.variables(step).read_small(name, self._files)

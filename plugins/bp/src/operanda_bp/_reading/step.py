@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from operanda.plugin import STRING, Array, Error, Kind, Shape, Stored
+from operanda.plugin import STRING, Array, Error, Kind, Outline, Shape, Stored
 from operanda_bp._format.checks import SEGMENT_BYTES
 from operanda_bp._format.index import Header
+from operanda_bp._format.outlines import quick_outline
 from operanda_bp._format.pieces import Places, stored_variable
 from operanda_bp._format.step import names_in
 from operanda_bp._reading.catalogue import StepMetadata
@@ -74,6 +75,13 @@ class Step(Mapping[str, Stored]):
         if stored and stored.values is None:
             stored.handle = Handle(self._metadata, stored.handle, checksums)
         return stored
+
+    def outlines(self) -> dict[str, Outline]:
+        records = () if self._header.column_major else self._metadata.records
+        found = {name: quick_outline(name, records) for name in self._names}
+        slow = filter(None, (self.get(name) for name, quick in found.items() if not quick))
+        found |= {stored.name: Outline.of(stored) for stored in slow}
+        return {name: outline for name, outline in found.items() if outline}
 
     def read_small(self, name: str, files: DataFiles) -> Array | None:
         """A number, or a small array in one plain block, from the step of a single writer.
