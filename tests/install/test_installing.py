@@ -1,0 +1,137 @@
+"""Installs into new environments outside the checkout. These need the package index.
+
+`OPERANDA_ALONE=all`, or a list of names, chooses the plugins whose tests run with only the core.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PLUGINS = sorted(file.parent.name for file in ROOT.glob("plugins/*/pyproject.toml"))
+CHOSEN = os.environ.get("OPERANDA_ALONE", "bp zfp encryption").split()
+
+EVERY_OPERATOR = """
+import numpy as np, operanda
+field = np.sin(np.arange(64 * 64) / 50).reshape(64, 64)
+specs = ["zfp:accuracy=1e-3", "sz3:abs=1e-3", "sz:accuracy=1e-3", "blosc", "bzip2"]
+with operanda.Stream("run.bp", "w") as out:
+    for spec in specs:
+        out.write(spec, field, operations=[spec])
+with operanda.open("run.bp") as run:
+    assert all(abs(run[spec][0] - field).max() <= 1e-3 for spec in specs)
+assert {"mgard", "png", "encryption", "decimate"} <= set(operanda.operators())
+assert {"bp", "null", "hdf5", "netcdf"} <= set(operanda.engines())
+assert operanda.operators().problems() == [] and "site-packages" in operanda.__file__
+"""
+
+
+def run(*command, cwd=None, env=None):
+    done = subprocess.run(
+        list(map(str, command)),
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def uv(*arguments, **options):
+    return run(sys.executable, "-m", "uv", *arguments, **options)
+
+
+class Environment:
+    def __init__(self, folder):
+        self.folder, self.bin = folder, folder / "venv" / "bin"
+        run(sys.executable, "-m", "venv", "--without-pip", folder / "venv")
+
+    def pip(self, *arguments):
+        pip = sys.executable, "-m", "pip", "--python", self.bin / "python"
+        run(*pip, "install", "--no-compile", *arguments, cwd=self.folder)
+
+    def uv(self, *arguments):
+        """Several times as quick, where pip itself is not what is tested."""
+        uv("pip", "install", "--python", self.bin / "python", *arguments, cwd=self.folder)
+
+    def run(self, program, *arguments):
+        return run(self.bin / program, *arguments, cwd=self.folder)
+
+
+@pytest.fixture
+def environment(tmp_path):
+    yield Environment(tmp_path)
+    shutil.rmtree(tmp_path / "venv")
+
+
+@pytest.fixture(scope="session")
+def wheels(tmp_path_factory):
+    """Built as for a release: each from its sdist."""
+    folder = tmp_path_factory.mktemp("wheels")
+    for project in (ROOT, ROOT / "core", *(ROOT / "plugins" / name for name in PLUGINS)):
+        options = "--no-build-isolation", "--python", sys.executable, "--out-dir", folder
+        uv("build", *options, project, cwd=folder, env={"OPERANDA_RELEASE": "1"})
+    return folder
+
+
+def own_wheel(wheels, name):
+    return next(wheels.glob(f"{name.replace('-', '_')}-*.whl"))
+
+
+@pytest.mark.parametrize("source", [str(ROOT), f"git+{ROOT.as_uri()}"], ids=["folder", "git"])
+def test_pip_installs_the_standard_set(environment, source):
+    environment.pip(source)
+    environment.run("python", "-c", EVERY_OPERATOR)
+    assert "zfp" in environment.run("operanda", "ls", "run.bp")
+
+
+def test_the_wheels_install_and_a_new_plugin_is_found(environment, wheels):
+    with zipfile.ZipFile(own_wheel(wheels, "operanda")) as wheel:
+        metadata = next(name for name in wheel.namelist() if name.endswith("METADATA"))
+        requirements = [r for r in wheel.read(metadata).splitlines() if b"Requires-Dist" in r]
+    assert requirements and not any(b"@" in requirement for requirement in requirements)
+    environment.uv("--find-links", wheels, f"{own_wheel(wheels, 'operanda')}[zarr]", "pytest")
+    environment.run("python", "-c", EVERY_OPERATOR + "import zarr")
+    environment.run("operanda", "new", "rounder", "copy")
+    environment.uv("./copy")
+    environment.run("pytest", "copy/tests")
+    environment.run("operanda", "convert", "run.bp", "rounded.bp", "--op", "rounder")
+    assert "rounder" in environment.run("operanda", "ls", "rounded.bp")
+
+
+def test_the_core_alone_says_what_to_install(environment, wheels):
+    environment.uv(own_wheel(wheels, "operanda-core"), "pytest", "array-api-strict", "hypothesis")
+    shutil.copytree(ROOT / "core" / "tests", environment.folder / "tests")
+    environment.run("pytest", "tests")
+    environment.uv(own_wheel(wheels, "operanda-bp"))
+    program = """
+import numpy as np, operanda, pytest
+for name in ("zfp", "blosc"):
+    with pytest.raises(operanda.PluginError, match=f"install the package operanda-{name}"):
+        with operanda.Stream("run.bp", "w") as out:
+            out.write("x", np.zeros(100_000), operations=[name])
+    assert len(operanda.open("run.bp")) == 0
+"""
+    environment.run("python", "-c", program)
+
+
+@pytest.mark.parametrize(
+    ("name", "pins"),
+    [
+        *((name, []) for name in (PLUGINS if CHOSEN == ["all"] else CHOSEN)),
+        ("sz3", ["pysz==1.0.3"]),
+    ],
+)
+def test_a_plugins_tests_pass_with_only_the_core(environment, wheels, name, pins):
+    folder = ROOT / "plugins" / name
+    project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]["name"]
+    environment.uv("--find-links", wheels, f"{own_wheel(wheels, project)}[test]", *pins)
+    shutil.copytree(folder / "tests", environment.folder / "tests")
+    environment.run("pytest", "tests")
