@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import os
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import h5py
+import hdf5plugin
 import numpy as np
 
 from operanda.plugin import (
@@ -26,9 +28,10 @@ from operanda.plugin import (
     warn,
 )
 from operanda_hdf5._filters import Filter, Plan, strictest
-from operanda_hdf5._source import filter_ids, load_filters
+from operanda_hdf5._pipeline import filter_ids, require_filters
+from operanda_hdf5._room import check_room
 
-_ZFP, _SZ3 = 32013, 32024
+_LOSSY = {hdf5plugin.ZFP_ID, hdf5plugin.SZ3_ID}
 # These follow every lossy filter, so that a chunk which skips that one is compressed all the same.
 _FALLBACK = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
 _LOSSY_AXES = 4
@@ -77,7 +80,8 @@ class Content:
 class ChunkWriter:
     """The file must have no chunk cache, so that a chunk which is read back is really decoded."""
 
-    def __init__(self, chunk_bytes: int) -> None:
+    def __init__(self, path: str, chunk_bytes: int) -> None:
+        self._path = os.path.abspath(path)
         self._chunk_bytes = min(chunk_bytes, _LARGEST_CHUNK)
         self._warned: set[str] = set()
 
@@ -140,14 +144,15 @@ class ChunkWriter:
     def write(self, dataset: Any, content: Content, at: Shape = (), blank: Any = 0) -> None:
         """Fill `dataset[at]`. Gaps become `blank`."""
         shape, filters = content.shape, filter_ids(dataset)
-        load_filters(filters)
-        lossy = _ZFP in filters or _SZ3 in filters
+        require_filters(filters)
+        lossy = not _LOSSY.isdisjoint(filters)
         if lossy and (filters[-2:] != _FALLBACK or dataset.chunks[: len(at)] != (1,) * len(at)):
             raise UnsupportedError(
                 f"{content.name!r} has a lossy filter that another program set up, "
                 "so no bound could be kept: write to a new file"
             )
         if dataset.chunks is None or not shape:
+            check_room(self._path, dataset.nbytes)
             places: Iterable[tuple[slice, ...]] = slabs(shape, dataset.dtype.itemsize, _SLAB_BYTES)
         else:
             boxes = [((0,) * len(shape), shape)] if lossy and blank != 0 else content.boxes
@@ -155,6 +160,7 @@ class ChunkWriter:
         for index in places:
             start = tuple(part.start for part in index)
             cells = content.box(start, tuple(part.stop - part.start for part in index), blank)
+            check_room(self._path, cells.nbytes if dataset.chunks else 0)
             if lossy:
                 self._write_lossy(dataset, content, (*at, *start), cells, filters)
             else:
@@ -182,8 +188,6 @@ class ChunkWriter:
 
 
 def _add_filter(properties: Any, wanted: Filter) -> None:
-    import hdf5plugin
-
     made = getattr(hdf5plugin, wanted.name)(**wanted.options)
     # Optional: Blosc's filter fails on a chunk that would grow, which is then stored plain.
     properties.set_filter(made.filter_id, h5py.h5z.FLAG_OPTIONAL, made.filter_options)

@@ -22,27 +22,7 @@ from operanda.plugin import (
     slabs,
 )
 from operanda_hdf5._files import text
-
-FILTER_NAMES = {
-    **{1: "deflate", 4: "szip", 307: "bzip2", 32000: "lzf", 32001: "blosc", 32004: "lz4"},
-    **{32008: "bitshuffle", 32013: "zfp", 32015: "zstd", 32017: "sz", 32024: "sz3"},
-    **{2: "shuffle", 3: "fletcher32", 32026: "blosc2", 32028: "sperr"},
-}
-
-
-def filter_ids(dataset: Any) -> list[int]:
-    properties = dataset.id.get_create_plist()
-    return [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
-
-
-def load_filters(numbers: list[int]) -> None:
-    for number in numbers:
-        if number >= h5py.h5z.FILTER_RESERVED:
-            import hdf5plugin  # noqa: F401 - registers its filters
-        if not h5py.h5z.filter_avail(number):
-            raise UnsupportedError(
-                f"it needs HDF5 filter {number}: put that plugin on HDF5_PLUGIN_PATH"
-            )
+from operanda_hdf5._pipeline import FILTER_NAMES, filter_ids, require_filters
 
 
 class Source:
@@ -109,7 +89,7 @@ class Source:
     def _longest(self) -> int:
         if not self._dataset.id.get_storage_size():
             return 0
-        load_filters(self._filters)
+        require_filters(self._filters)
         parts = slabs(self._dataset.shape, 1, 2**16)
         return max((max(map(len, self._dataset[index].flat)) for index in parts), default=0)
 
@@ -147,7 +127,7 @@ class Source:
             self.read(0, start, out)
 
     def _raw(self, start: Shape, count: Shape, out: Array | None = None) -> Array:
-        load_filters(self._filters)
+        require_filters(self._filters)
         dataset = self._dataset
         if out is None:
             out = np.empty(count, dataset.dtype)

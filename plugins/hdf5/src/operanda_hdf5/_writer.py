@@ -26,7 +26,7 @@ _FILE_OPTIONS = {"libver": ("v108", "v108"), "rdcc_nbytes": 0}
 
 class FileWriter(CollectingWriter):
     def __init__(self, path: str, options: OpenOptions) -> None:
-        self.chunks = ChunkWriter(options.settings["ChunkSize"])
+        self.chunks = ChunkWriter(path, options.settings["ChunkSize"])
         self.file: Any = None
         self._append = options.append
         super().__init__(path, options, options.settings["MaxBufferSize"])
