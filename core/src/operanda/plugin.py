@@ -1,6 +1,7 @@
 """Everything that a plugin needs. docs/writing-a-plugin.md is the guide."""
 
 from operanda._config.markup import XmlElement, read_xml
+from operanda._dataset import Dataset
 from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
 from operanda._engines.agreement import finishes, shared_failure
 from operanda._engines.background import ASYNC_WRITE, BackgroundWriter
@@ -106,6 +107,7 @@ __all__ = [
     "CorruptError",
     "Cursor",
     "DType",
+    "Dataset",
     "Declined",
     "Encoded",
     "Engine",
