@@ -21,7 +21,8 @@ first, end = [(0, 17), (17, 33), (33, 33)][rank]
 
 def put(out, step, name="T", operator=None, shape=field.shape):
     part = field[first:end] + step
-    out.put(make_block(name, "f8", part.shape, shape=shape, start=(first, 0), operator=operator), part)
+    block = make_block(name, "f8", part.shape, shape=shape, start=(first, 0), operator=operator)
+    out.put(block, part)
 
 def fails_everywhere(action, words):
     try:
@@ -40,7 +41,8 @@ for path in ("run.h5", "run.nc", "run.pvd"):
         if path == "run.h5":
             put(out, 0, "Z", build_chain(["zfp:accuracy=1e-3"]))
         out.put(make_block("rank", "i8", kind=Kind.LOCAL_VALUE), np.array(rank))
-        out.put(make_block("j", "i8", (rank,), kind=Kind.JOINED_ARRAY, shape=(JOINED,)), np.full(rank, rank))
+        joined = make_block("j", "i8", (rank,), kind=Kind.JOINED_ARRAY, shape=(JOINED,))
+        out.put(joined, np.full(rank, rank))
         if rank == 1:
             out.put_attribute("T/units", "K")
         out.end_step()

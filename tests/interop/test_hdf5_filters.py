@@ -124,7 +124,8 @@ def test_blosc_beside_the_netcdf_library(tmp_path, run_python):
         from operanda.plugin import build_chain, make_block, open_writer
         with open_writer("run.nc") as out:
             for name in ("blosc", "bzip2"):
-                out.put(make_block(name, "i8", (9999,), operator=build_chain([name])), np.arange(9999))
+                block = make_block(name, "i8", (9999,), operator=build_chain([name]))
+                out.put(block, np.arange(9999))
             out.end_step()
         with netCDF4.Dataset("run.nc") as nc:
             print(*(nc[name][0, -1] for name in ("blosc", "bzip2")))

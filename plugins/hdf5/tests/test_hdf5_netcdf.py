@@ -77,6 +77,10 @@ def test_steps_that_a_variable_skips_are_missing_not_zero(path):
         assert nc["n"][:, 0].tolist() == [1, None, 3]
     with open_reader(path) as reader:
         assert [reader.steps_of(name) for name in "abn"] == [[0, 2], [1], [0, 2]]
+    with netCDF4.Dataset(path, "a") as nc:
+        nc["b"][3] = 4
+    with operanda.open(path) as run:
+        assert run["b"][3, 0] == 4
 
 
 def test_variable_with_named_axes_gains_steps_when_written_again(path):

@@ -15,7 +15,8 @@ ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 NOT_A_COORDINATE = "_nc4_non_coord_"
 """Goes before the name of a variable that shares it with a dimension."""
 STEPS = "_operanda_steps"
-"""On a variable that some steps lack: the first and the end of each run of steps that have it."""
+"""On a variable that some steps lack: the first and the end of each run of steps that have it, and
+then the number of all steps, which shows whether another program has since cut or extended it."""
 
 NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 BOOKKEEPING = (*NETCDF_MARKS, "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", STEPS)

@@ -82,12 +82,13 @@ class NetcdfWriter(FileWriter):
             self._ensure_record_dimension()
             for path in contents:
                 if not tree.has_steps(path):
-                    self._give_steps(path)
+                    self._give_steps(path, number)
         tree.resize(number + 1)
         for path, (content, _) in contents.items():
             self._write(path, content, number)
+        unplaced = tree.place(self._unplaced | dict(step.changed), make_groups=False)
         self._note_absences(contents, new, number)
-        self._unplaced = tree.place(self._unplaced | dict(step.changed), make_groups=False)
+        self._unplaced = unplaced
 
     def undo_step(self, number: int) -> None:
         self._tree.undo(number)
@@ -188,7 +189,7 @@ class NetcdfWriter(FileWriter):
         at = (step,) if self._tree.has_steps(path) else ()
         self.chunks.write(dataset, content, at, self._blank(path, dataset.dtype, attributes))
 
-    def _give_steps(self, path: str) -> None:
+    def _give_steps(self, path: str, step: int) -> None:
         """A variable without steps is written again: its data becomes step 0 of a new one."""
         old, names = self._tree.retire(path)
         source = Source(old, old.shape, False, lambda remark: None, netcdf=True)
@@ -200,7 +201,7 @@ class NetcdfWriter(FileWriter):
         self._tree.inherit(path, old)
         self._tree.variables[path].resize(1, axis=0)
         self._write(path, content, 0)
-        self._tree.variables[path].attrs[STEPS] = np.array([0, 1], np.int64)
+        self._tree.variables[path].attrs[STEPS] = np.array([0, 1, step], np.int64)
 
     def _note_absences(self, contents: Mapping[str, object], new: list[str], number: int) -> None:
         """Blank the steps that a variable skips, and keep its list of the steps that it has."""
@@ -211,14 +212,16 @@ class NetcdfWriter(FileWriter):
             listed = STEPS in dataset.attrs
             if present and not listed and (path not in new or not number):
                 continue
-            runs = dataset.attrs[STEPS].tolist() if listed else [] if present else [0, number]
+            runs = [] if path in new else [0, number]
+            if listed and dataset.attrs[STEPS][-1] == number:
+                runs = dataset.attrs[STEPS][:-1].tolist()
             if present:
                 joined = runs[-1:] == [number]
                 runs = [*runs[:-1], number + 1] if joined else [*runs, number, number + 1]
             if runs == [0, number + 1]:
                 del dataset.attrs[STEPS]
             else:
-                dataset.attrs[STEPS] = np.array(runs, np.int64)
+                dataset.attrs[STEPS] = np.array([*runs, number + 1], np.int64)
             if dataset.dtype.kind in "iuf" and dataset.ndim > 1:
                 nothing = Content(path, dataset.shape[1:], dataset.dtype, Plan(), [], lambda *_: 0)
                 for step in range(number) if path in new else [] if present else [number]:

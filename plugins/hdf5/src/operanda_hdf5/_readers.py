@@ -151,8 +151,9 @@ class _PlainReader(_FileReader):
             return None
         every = range(records or 1)
         steps: Collection[int] = every
-        if records and STEPS in dataset.attrs:
-            runs = np.reshape(dataset.attrs[STEPS], (-1, 2)).tolist()
+        listed = np.ravel(dataset.attrs.get(STEPS, ())).tolist()
+        if records and listed[-1:] == [records]:
+            runs = zip(listed[:-1:2], listed[1::2], strict=True)
             steps = dict.fromkeys(step for first, end in runs for step in every[first:end])
         self._sources[name] = source, steps
         self._steps = max(self._steps, records)

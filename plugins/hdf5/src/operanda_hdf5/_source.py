@@ -122,7 +122,7 @@ class Source:
     def read_as_written(self, start: Shape, out: Array) -> None:
         """Like `read` with no steps, but an array of strings is not spelt out."""
         if out.dtype.kind == "O":
-            out.flat = [text(item) for item in self._raw(start, out.shape).flat]
+            out.flat[:] = [text(item) for item in self._raw(start, out.shape).flat]
         else:
             self.read(0, start, out)
 

@@ -28,7 +28,12 @@ from operanda.plugin import (
     warn,
 )
 
-_STAND_INS = {"b": np.dtype("i1"), "f": np.dtype("f4"), "M": np.dtype("i8"), "m": np.dtype("i8")}
+_STAND_INS: dict[str, DType] = {
+    "b": np.dtype("i1"),
+    "f": np.dtype("f4"),
+    "M": np.dtype("i8"),
+    "m": np.dtype("i8"),
+}
 
 
 class NpyReader(Reader):

@@ -86,6 +86,11 @@ class Mesh:
                 found += [float(value) for part in values.parts() for value in part]
         return found
 
+    def time(self) -> float | None:
+        """None unless `time-steps-var` names a single number that has been written."""
+        fields = self.variables.get("".join(self.items("time-steps-var")))
+        return self.numbers("time-steps-var")[0] if fields and fields[0].size == 1 else None
+
     def dimensions(self) -> tuple[int, ...]:
         """The number of points along each axis; empty if that is not known."""
         if not all(item.isdecimal() or item in self.variables for item in self.items("dimensions")):

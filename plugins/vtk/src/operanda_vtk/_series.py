@@ -59,7 +59,7 @@ class Series:
                 found = _STEP_FILE.fullmatch(item.get("file", "").rpartition("/")[2])
                 if not found:
                     raise ValueError("another program wrote it")
-                time, label = float(item.get("timestep", "")), item.get("group", "")
+                time, label = float(item.get("timestep", "")), item.get("name", "")
                 entries.append(Entry(found[1], int(found[2]), int(found[3]), found[0], time, label))
         except (ElementTree.ParseError, ValueError) as error:
             raise CorruptError(f"cannot append to {self._index}: {error}") from None
@@ -78,7 +78,7 @@ class Series:
             described = {
                 "timestep": entry.time,
                 "part": parts.setdefault((entry.mesh, entry.block), len(parts)),
-                "group": entry.label,
+                "name": entry.label,
                 "file": f"{self.folder.name}/{entry.file}",
             }
             lines.append(tag("DataSet", described, "/"))

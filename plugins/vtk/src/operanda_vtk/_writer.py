@@ -54,7 +54,7 @@ class VtkWriter(CollectingWriter):
         meshes = meshes_in(self._attributes)
         variables = self._mesh_variables(step, meshes)
         meshes = {name: replace(mesh, variables=variables) for name, mesh in meshes.items()}
-        times = (time for mesh in meshes.values() for time in mesh.numbers("time-steps-var"))
+        times = (time for mesh in meshes.values() if (time := mesh.time()) is not None)
         time = next(times, float(step.number))
         field_data = list(self._field_data(step, time))
         entries: list[Entry] = []
