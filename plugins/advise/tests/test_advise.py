@@ -136,6 +136,21 @@ def test_samples_cover_space_and_time():
         assert trial.stored_bytes == pytest.approx(stored_bytes("real.bp", "T"), rel=0.2)
 
 
+def test_small_samples_are_corrected_for_the_real_tile(monkeypatch):
+    class Headed(Deflate):
+        name = "headed"
+        tile_bytes = 2**20
+
+        def encode(self, array):
+            return bytes(20_000) + super().encode(array)
+
+    monkeypatch.setattr(operanda, "operators", lambda: {"headed": Headed})
+    write("run.bp", {"T": np.zeros(2**21)})
+    with registered(Headed):
+        whole, part = (advise("run.bp", lossless=True, sample=s).best("T") for s in (1, 0.2))
+    assert part.sampled < 0.25 and part.ratio == pytest.approx(whole.ratio, rel=0.2)
+
+
 def test_bandwidth_decides_whether_compression_pays(run):
     slow, fast = (advise("run.bp", abs=0.01, bandwidth=rate) for rate in (10, 1e15))
     assert slow.best("T").spec.startswith("quantise")

@@ -23,7 +23,7 @@ from operanda.plugin import (
 
 # Boxes of the operator's own tile size predict without bias, but a few of them miss much of an
 # uneven field. So they shrink, down to a limit, until there are enough.
-_ENOUGH_BOXES = 8
+_ENOUGH_BOXES = 20
 _SMALLEST_BOX = 2**17
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -98,6 +98,15 @@ class Variable:
             extent = np.minimum(tile, block.extent - start)
             boxes.append(block._replace(start=tuple(start.tolist()), extent=tuple(extent.tolist())))
         return boxes
+
+    def tile_around(self, box: Box, chain: Chain, largest: float) -> Box:
+        """Several of `box` side by side: near a real run's tile, or else `largest` bytes."""
+        shape = box.stored.block_box(box.block)[1]
+        real = self._tile(chain, box._replace(extent=shape), largest)
+        axes = zip(box.extent, real, shape, strict=True)
+        tile = tuple(b * max(1, min(round(t / b), n // b)) for b, t, n in axes)
+        start = tuple(min(at, n - t) for at, n, t in zip(box.start, shape, tile, strict=True))
+        return box._replace(start=start, extent=tile)
 
     def _tile(self, chain: Chain, block: Box, largest: float) -> Shape:
         (stage,) = chain.stages

@@ -25,7 +25,7 @@ from operanda_advise._trials import distortion, predict
 
 Promise: TypeAlias = Literal["abs", "rel", "lossless"]
 
-_SHARE_SAMPLED = 0.03
+_SHARE_SAMPLED = 0.025
 _LEAST_SAMPLED, _MOST_SAMPLED = 24 * 2**20, 256 * 2**20
 _CURVE_BYTES = 2**20
 _CURVE_FACTORS = (0.01, 0.1, 1, 10, 100)

@@ -1,5 +1,6 @@
 """Running one operator on the samples of one variable."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 
@@ -27,15 +28,21 @@ def predict(variable: Variable, chain: Chain, budget: float, bandwidth: float | 
     # The first call may load a library, compile or start a process, which a long run does once.
     warm_up = variable.boxes(chain, _WARM_UP_BYTES)[:1]
     next(_encoded(variable, chain, warm_up))
-    sampled = stored = fell_back = 0
+    boxes, sizes = variable.boxes(chain, budget), []
+    sampled = fell_back = 0
     seconds, portable = 0.0, True
-    for tile, encoded, elapsed in _encoded(variable, chain, variable.boxes(chain, budget)):
+    for tile, encoded, elapsed in _encoded(variable, chain, boxes):
         sampled += tile.data.nbytes
-        stored += len(encoded.data)
+        sizes.append(len(encoded.data))
         fell_back += tile.data.nbytes if encoded.fallback else 0
         seconds += elapsed
         portable &= block_is_portable(encoded.data)
-    scale = variable.nbytes / sampled
+    scale, stored = variable.nbytes / sampled, float(sum(sizes))
+    if sampled < variable.nbytes:
+        # The box that holds the middle byte of all, since busy regions make up most of the size.
+        order = np.argsort(sizes)
+        typical = order[np.take(sizes, order).cumsum().searchsorted(stored / 2)]
+        stored *= _gain_of_real_tiles(variable, chain, boxes[typical], budget / 3)
     cores = min(worker_count(), variable.tiles_in_a_block(chain)) if chain.parallel else 1
     seconds *= scale / cores
     return Trial(
@@ -49,6 +56,18 @@ def predict(variable: Variable, chain: Chain, budget: float, bandwidth: float | 
         # A tile that was not tried may yet hold fill cells.
         portable=portable and (chain.portable or sampled == variable.nbytes),
     )
+
+
+def _gain_of_real_tiles(variable: Variable, chain: Chain, box: Box, largest: float) -> float:
+    """The size of a tile of the real run, over that of the same cells in boxes like `box`."""
+    region = variable.tile_around(box, chain, largest)
+    if region.extent == box.extent:
+        return 1.0
+    axes = zip(region.start, region.extent, box.extent, strict=True)
+    corners = itertools.product(*(range(first, first + n, step) for first, n, step in axes))
+    boxes = [region, *(box._replace(start=corner) for corner in corners)]
+    whole, *parts = (len(encoded.data) for _, encoded, _ in _encoded(variable, chain, boxes))
+    return whole / sum(parts)
 
 
 def distortion(variable: Variable, chain: Chain, budget: float, bound: float) -> Point:
