@@ -73,6 +73,12 @@ def test_any_encoding_and_line_end(tmp_path, name, text, encoding, newline):
     assert number(first.parameters["Accuracy"]) == 1e-3
 
 
+@pytest.mark.parametrize("data", ["\nжук".encode("cp1251"), "\né".encode() + b" \xe9"])
+def test_a_doubtful_code_page_is_reported(data):
+    with pytest.warns(operanda.OperandaWarning, match="c:2: .*save the file as UTF-8"):
+        decode_text(data, "c")
+
+
 def test_a_declared_encoding_is_used():
     text = '<?xml version="1.0" encoding="koi8-r"?><a b="жук"/>'
     assert decode_text(text.encode("koi8-r"), "c") == decode_text(text.encode(), "c") == text
@@ -118,7 +124,8 @@ def test_repeats_are_settled_as_adios2_does():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "1: there is no <adios-config>"),
+        (" ", "1: the file is empty"),
+        ("<adios/>", "1: there is no <adios-config>"),
         (in_io("<engine>"), "4: found </io>, but <engine> at c.xml:3"),
         (in_io("<engine type=“BP5”/>"), "3: <engine> is malformed.*straight quotes"),
         (in_io("<engine/>\n<engine/>"), "4: a second <engine>"),

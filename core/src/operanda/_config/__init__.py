@@ -5,7 +5,7 @@ import os
 from operanda._config.from_xml import config_from_xml
 from operanda._config.model import Config, IOConfig, Operation
 from operanda._config.text import read_text
-from operanda._errors import path_text
+from operanda._errors import ConfigError, path_text
 
 __all__ = ["Config", "IOConfig", "Operation", "load_config"]
 
@@ -17,6 +17,8 @@ def load_config(path: str | os.PathLike[str]) -> Config:
 
 
 def parse_config(text: str, name: str) -> Config:
+    if not text.strip():
+        raise ConfigError(f"{name}:1: the file is empty")
     if name.lower().endswith(".xml") or text.lstrip().startswith("<"):
         return config_from_xml(text, name)
     from operanda._config.from_yaml import config_from_yaml

@@ -4,11 +4,13 @@ import codecs
 import re
 from contextlib import suppress
 
-from operanda._errors import ConfigError, LimitError, StorageError
+from operanda._errors import ConfigError, LimitError, StorageError, warn
 from operanda._limits import MAX_CONFIG_BYTES
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+# Another script's code page, or a piece of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}|[\xc2-\xc5][\x80-\xbf]")
 _DECLARED = re.compile(rb"""\s*+<\?xml[^>]{0,100}?encoding\s*+=\s*+["']([\w.-]{1,30})""", re.I)
 
 
@@ -25,7 +27,7 @@ def decode_text(data: bytes, name: str) -> str:
     """`data` with no byte-order mark, and with plain line ends and spaces."""
     if len(data) > MAX_CONFIG_BYTES:
         raise LimitError(f"{name}: a config file may have at most {MAX_CONFIG_BYTES >> 20} MiB")
-    text = _decode_wide(data, name) or _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
+    text = _decode_wide(data, name) or _decode_narrow(data.removeprefix(codecs.BOM_UTF8), name)
     if "\0" in text:
         raise ConfigError(f"{name}: this is not a text file; a config file is XML or YAML")
     # Text pasted from a web page has no-break spaces; DOS ended files with Ctrl-Z.
@@ -45,7 +47,7 @@ def _decode_wide(data: bytes, name: str) -> str | None:
     return None
 
 
-def _decode_narrow(data: bytes) -> str:
+def _decode_narrow(data: bytes, name: str) -> str:
     # UTF-8 is tried first: editors change the encoding and leave the declaration as it was.
     with suppress(UnicodeError):
         return data.decode()
@@ -54,6 +56,9 @@ def _decode_narrow(data: bytes) -> str:
             encoding = declared[1].decode()
             if b"<?xml\\".decode(encoding) == "<?xml\\":
                 return data.decode(encoding)
+    if odd := _NOT_WESTERN.search(data):
+        line = len(data[: odd.end()].splitlines())
+        warn(f"{name}:{line}: this is read as Latin-1, which it may not be; save the file as UTF-8")
     with suppress(UnicodeError):
         return data.decode("cp1252")
     return data.decode("latin-1")

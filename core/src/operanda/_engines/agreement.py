@@ -1,5 +1,6 @@
 """How MPI ranks learn of each other's failures, so that all raise and none waits for ever."""
 
+import sys
 import time
 from typing import Any
 
@@ -35,6 +36,12 @@ def _report(failure: BaseException) -> tuple[str, str, int | None]:
         return StateError.__name__, f"{type(failure).__name__}: {failure}", None
     kind = next(kind for kind in type(failure).__mro__ if kind.__module__ == _errors.__name__)
     return kind.__name__, str(failure), getattr(failure, "errno", None)
+
+
+def mpi_has_ended() -> bool:
+    """After `MPI.Finalize`, any other MPI call kills the process."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and bool(mpi.Is_finalized())
 
 
 def finishes(request: Any, seconds: float) -> bool:
