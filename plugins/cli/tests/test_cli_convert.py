@@ -214,6 +214,9 @@ def test_encryption_is_never_skipped(cli, ocean):
         assert entry["operators"][0].endswith("encryption") and entry["max"] is None
     cli("compare", "ocean.bp", "out.bp", "--tolerance", 0.01, "--key-file", "key")
     assert "[0]  1.5" in cli("dump", "out.bp", "time", "--key-file", "key").out
+    cli("verify", "out.bp", "--key-file", "key")
+    keyless = cli.json("verify", "out.bp", status=2)
+    assert (keyless["ok"], keyless["faults"], len(keyless["not_checked"])) == (False, [], 4)
     assert "key" in cli.fails("convert", "out.bp", "again.bp", "--salvage")
 
 

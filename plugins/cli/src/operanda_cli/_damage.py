@@ -2,11 +2,31 @@
 
 from collections.abc import Iterator
 
-from operanda.plugin import Error, Reader, Stored
+from operanda.plugin import Error, PluginError, Reader, SecretError, Stored
 from operanda_cli._parts import Part, slabs_of, whole_block, whole_piece
 
 NOT_CHECKED = "not checked"
 """How a line of `Reader.verify` starts if it is no fault."""
+
+LOCKED = (SecretError, PluginError)
+"""Failures that are no proof of damage: another key or plugin may yet read the data."""
+
+
+def readable_variables(reader: Reader, step: int) -> tuple[dict[str, Stored], list[Error]]:
+    """Those of a step whose metadata is whole, and the errors of the others or of the step."""
+    found, errors = {}, []
+    try:
+        variables = reader.variables(step)
+        names = list(variables)
+    except Error as error:
+        return {}, [error]
+    for name in names:
+        try:
+            if stored := variables.get(name):
+                found[name] = stored
+        except Error as error:
+            errors.append(error)
+    return found, errors
 
 
 def unreadable_pieces(reader: Reader, stored: Stored) -> Iterator[tuple[int, Error]]:

@@ -3,7 +3,7 @@
 import typer
 
 from operanda.plugin import Error
-from operanda_cli._damage import NOT_CHECKED, unreadable_pieces
+from operanda_cli._damage import LOCKED, NOT_CHECKED, readable_variables, unreadable_pieces
 from operanda_cli._options import Json, KeyFile, ReaderSpec, Source, open_input
 from operanda_cli._terminal import print_json, progress, say, size_text, tell
 
@@ -16,31 +16,40 @@ def verify(
     Example: operanda verify run.bp
     """
     faults: list[str] = []
+    locked: dict[str, Error] = {}
     blocks = nbytes = 0
     with open_input(source, reader_spec, key_file) as reader, progress("verifying") as advance:
         steps = reader.step_count()
         for step in range(steps):
             try:
                 reader.attributes(step)
-                variables = reader.variables(step)
             except Error as error:
-                faults.append(f"step {step}: {error}")
-                continue
+                faults.append(str(error))
+            variables, errors = readable_variables(reader, step)
+            faults += map(str, errors)
             for done, stored in enumerate(variables.values(), 1):
-                faults += (str(error) for _, error in unreadable_pieces(reader, stored))
+                for _, error in unreadable_pieces(reader, stored):
+                    if isinstance(error, LOCKED):
+                        locked.setdefault(stored.name, error)
+                    else:
+                        faults.append(str(error))
                 blocks, nbytes = blocks + stored.block_count, nbytes + stored.nbytes
                 advance((step + done / len(variables)) / steps)
         remarks = reader.verify()
     unchecked = [line for line in remarks if line.startswith(NOT_CHECKED)]
     faults = list(dict.fromkeys(faults + [line for line in remarks if line not in unchecked]))
+    unchecked += (f"{NOT_CHECKED}: {error}" for error in locked.values())
+    is_whole = not faults and not locked
     if as_json:
         counts = {"steps": steps, "blocks": blocks, "bytes": nbytes}
-        print_json({"ok": not faults, **counts, "faults": faults, "not_checked": unchecked})
+        print_json({"ok": is_whole, **counts, "faults": faults, "not_checked": unchecked})
     else:
         for line in faults + unchecked:
             say(line)
-        if not faults:
+        if is_whole:
             say(f"{source}: no fault in {blocks} blocks of {steps} steps ({size_text(nbytes)})")
     if faults:
         tell(f"operanda: {source} has {len(faults)} fault{'s' * (len(faults) != 1)}")
         raise typer.Exit(1)
+    if locked:
+        raise next(iter(locked.values())).within(f"cannot verify all of {source}")

@@ -30,14 +30,14 @@ def copy_steps(
     done, total = 0, sum(source.nbytes.values()) or 1
     for step in source.steps:
         writer.begin_step()
-        attributes = dict(source.reader.attributes(step))
+        variables, attributes = source.contents(step)
         if source.losses:
-            attributes[LOSSES] = source.losses
+            attributes = {**attributes, LOSSES: source.losses}
         for name, value in attributes.items():
             if name not in written or not _same(written[name], value):
                 writer.put_attribute(name, value)
-        written = attributes
-        for name, stored in source.reader.variables(step).items():
+        written |= attributes
+        for name, stored in variables.items():
             blocks = _values if stored.kind.is_value else _arrays
             for block, data in blocks(source, stored, plans[name]):
                 writer.put(block, data)

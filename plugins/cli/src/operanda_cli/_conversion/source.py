@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,14 +11,12 @@ from operanda.plugin import (
     AttributeValue,
     Error,
     Kind,
-    PluginError,
     Reader,
-    SecretError,
     Stored,
     Summary,
     fill_mask,
 )
-from operanda_cli._damage import NOT_CHECKED, unreadable_pieces
+from operanda_cli._damage import LOCKED, NOT_CHECKED, readable_variables, unreadable_pieces
 from operanda_cli._parts import Part, slabs_of, whole_block, whole_piece
 
 
@@ -34,13 +33,21 @@ class Input:
         self.attributes: Mapping[str, AttributeValue] = {}
         """As they stand at the end."""
         self._lost: dict[tuple[int, str], set[int]] = {}
+        self._without_attributes: set[int] = set()
         for step in range(reader.step_count()):
             try:
-                variables, self.attributes = reader.variables(step), reader.attributes(step)
+                self.attributes = reader.attributes(step)
             except Error as error:
                 if not salvage:
                     raise
-                self.losses.append(f"all of step {step}: {error}")
+                if not self._without_attributes:
+                    self.losses.append(f"the attributes that change from step {step} on: {error}")
+                self._without_attributes.add(step)
+            variables, errors = readable_variables(reader, step)
+            if errors and not salvage:
+                raise errors[0]
+            self.losses += (f"{'part' if variables else 'all'} of step {step}: {e}" for e in errors)
+            if errors and not variables:
                 continue
             self.steps.append(step)
             for name, stored in variables.items():
@@ -55,16 +62,23 @@ class Input:
 
     def _find_losses(self, stored: Stored) -> None:
         for piece, error in unreadable_pieces(self.reader, stored):
-            if isinstance(error, SecretError | PluginError):
-                raise error  # A key or a plugin may yet read it, so it must not be given up.
+            if isinstance(error, LOCKED):
+                raise error
             self._lost.setdefault((stored.step, stored.name), set()).add(piece)
             box = f"start {stored.starts[piece].tolist()}, count {stored.counts[piece].tolist()}"
             self.losses.append(f"{error} ({box})")
 
     def versions(self, name: str) -> Iterator[Stored]:
         """The variable in each step that has it."""
-        found = (self.reader.variables(step).get(name) for step in self.steps)
-        return (stored for stored in found if stored is not None)
+        for step in self.steps:
+            with suppress(Error):  # Listed in `losses`, or raised, when this was made.
+                if stored := self.reader.variables(step).get(name):
+                    yield stored
+
+    def contents(self, step: int) -> tuple[Mapping[str, Stored], Mapping[str, AttributeValue]]:
+        """The variables and attributes of a step that can be read."""
+        attributes = {} if step in self._without_attributes else self.reader.attributes(step)
+        return readable_variables(self.reader, step)[0], attributes
 
     def parts(self, stored: Stored) -> Iterator[tuple[Part, bool]]:
         """The blocks of an array, and whether each is whole. A damaged one comes in pieces."""
