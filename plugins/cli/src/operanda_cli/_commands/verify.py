@@ -23,8 +23,8 @@ def verify(
         for step in range(steps):
             try:
                 reader.attributes(step)
-            except Error as error:
-                faults.append(str(error))
+            except Error as failure:
+                faults.append(str(failure))
             variables, errors = readable_variables(reader, step)
             faults += map(str, errors)
             for done, stored in enumerate(variables.values(), 1):
