@@ -2,6 +2,7 @@ import subprocess
 import sys
 import threading
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -81,6 +82,17 @@ def test_the_buffer_is_never_exceeded_and_overflow_is_reported_once():
             step(writer, "e", large)
     assert scheduler.peak == 2 * KIB and scheduler.held == 0
     assert inner.log[:-1:2] == list("abcde") and inner.data[-1] is large
+
+
+def test_large_copies_reuse_memory_but_never_past_the_buffer():
+    scheduler, array = Scheduler(3 * 2**20), np.zeros(2**21, np.uint8)
+    first = scheduler.hold(array, array.dtype)
+    assert scheduler.hold(array, array.dtype) is None
+    scheduler.let_go(first)
+    assert scheduler.hold(array + 1, array.dtype) is first and first.all()
+    scheduler.let_go(first)
+    first = weakref.ref(first)
+    assert scheduler.hold(array[1:], array.dtype) is not None and first() is None
 
 
 def test_data_moves_only_during_calculation_and_by_priority():

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import atexit
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from operanda._engines.agreement import finishes, shared_failure
 from operanda._engines.contract import Writer
@@ -18,8 +17,6 @@ from operanda._errors import Error, StateError, warn
 from operanda._parameters import Parameter
 from operanda._types import Array, AttributeValue, as_attribute
 
-# What a queued block costs besides its data, so that tiny ones cannot pile up without limit.
-_SMALLEST_CHARGE = 1024
 # How long a rank waits for the others before it suspects that they wait for its paused thread.
 _PATIENCE_SECONDS = 0.1
 
@@ -71,6 +68,7 @@ class BackgroundWriter(Writer):
         self.first_step = self._inner.first_step
         self._failure: BaseException | None = None
         self._closed = False
+        self._process = os.getpid()
         self._lane = Lane(self._scheduler, priority, iterations, threaded=threaded)
         atexit.register(self._finish_at_exit)
 
@@ -79,19 +77,14 @@ class BackgroundWriter(Writer):
 
     def put(self, block: Block, data: Array) -> None:
         self.check()
-        scheduler, charge = self._scheduler, max(data.nbytes, _SMALLEST_CHARGE)
-        if not (reserved := scheduler.reserve(charge)):
+        scheduler = self._scheduler
+        if (copy := scheduler.hold(data, data.dtype)) is None:
             scheduler.report_overflow(block.name)
-            self._lane.wait(lambda: scheduler.held + charge <= scheduler.capacity)
-            reserved = scheduler.reserve(charge)
-        if reserved:
-            try:
-                self._add(partial(self._inner.put, block, np.array(data, order="C")), charge)
-                return
-            except MemoryError:
-                scheduler.release(charge)
-        self._add(partial(self._inner.put, block, data))
-        self.wait()
+            self._lane.wait(lambda: scheduler.has_room(data))
+            copy = scheduler.hold(data, data.dtype)
+        self._add(partial(self._inner.put, block, data if copy is None else copy), copy)
+        if copy is None:
+            self.wait()
 
     def put_attribute(self, name: str, value: AttributeValue) -> None:
         self._queue(partial(self._inner.put_attribute, name, as_attribute(value)))
@@ -105,30 +98,31 @@ class BackgroundWriter(Writer):
 
     def check(self) -> None:
         """Raise the thread's error, if it has had one and no other rank needs to be told."""
-        if self._closed:
-            raise StateError("the writer is closed")
+        self._require_open()
         if self._program_comm is None and self._failure is not None:
             self._check_together()
 
     def wait(self) -> None:
         """Wait until this rank has written all that it was given. Not collective."""
+        self.check()
         self._lane.wait()
         self.check()
 
     def drain(self) -> None:
         """Wait until every ended step is committed. Collective."""
+        self.check()
         self._lane.wait()
         self._check_together()
 
     def close(self) -> None:
-        if not self._closed:
+        if self._is_open():
             self._check_together()
             self._add_collective(self._inner.close)
             self.drain()
             self._release()
 
     def abort(self, cause: BaseException) -> None:
-        if not self._closed:
+        if self._is_open():
             self._agree(cause)
             self._shut_down(cause)
 
@@ -136,8 +130,8 @@ class BackgroundWriter(Writer):
         self.check()
         self._add(call)
 
-    def _add(self, call: Callable[[], None], nbytes: int = 0) -> None:
-        self._lane.add(partial(self._attempt, call), nbytes)
+    def _add(self, call: Callable[[], None], held: Array | None = None) -> None:
+        self._lane.add(partial(self._attempt, call), held)
 
     def _add_collective(self, call: Callable[[], None]) -> None:
         comm = self._thread_comm
@@ -167,9 +161,19 @@ class BackgroundWriter(Writer):
                     finishes(arrival, math.inf)
         return shared_failure(comm, failure)
 
+    def _is_open(self) -> bool:
+        """A forked child has no thread, and would wait for it for ever."""
+        return not self._closed and os.getpid() == self._process
+
+    def _require_open(self) -> None:
+        if not self._is_open():
+            state = (
+                "closed" if self._closed else "open in the parent process, which alone may write"
+            )
+            raise StateError(f"the writer is {state}")
+
     def _check_together(self) -> None:
-        if self._closed:
-            raise StateError("the writer is closed")
+        self._require_open()
         if (failure := self._agree(self._failure)) is not None:
             self._shut_down(failure)
             raise failure
@@ -187,6 +191,7 @@ class BackgroundWriter(Writer):
         self._closed = True
         atexit.unregister(self._finish_at_exit)
         self._lane.stop()
+        del self._lane, self._scheduler  # A closed writer must not keep the buffer's memory alive.
         self._free_comms()
 
     def _free_comms(self) -> None:

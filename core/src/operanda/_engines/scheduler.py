@@ -9,7 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
+
 from operanda._errors import warn
+from operanda._types import Array, DType
+
+# What a queued block costs besides its data, so that tiny ones cannot pile up without limit.
+_SMALLEST_CHARGE = 1024
+# From this size on, fresh memory costs several times the copy into it, so it is used again.
+_SMALLEST_SPARE = 2**20
 
 
 class Scheduler:
@@ -21,6 +29,7 @@ class Scheduler:
         self.peak = 0
         """The most bytes held at any time."""
         self._changed = threading.Condition()
+        self._spares: list[Array] = []
         self._lanes: list[Lane] = []
         self._paused = False
         self._iteration = 0
@@ -33,7 +42,40 @@ class Scheduler:
                 return False
             self.held += nbytes
             self.peak = max(self.peak, self.held)
+            while self.held + sum(spare.nbytes for spare in self._spares) > self.peak:
+                del self._spares[0]
             return True
+
+    def has_room(self, data: Array) -> bool:
+        return self.held + max(data.nbytes, _SMALLEST_CHARGE) <= self.capacity
+
+    def hold(self, data: Array, dtype: DType) -> Array | None:
+        """A copy of `data` in C order, which counts as held until `let_go`; None if no room."""
+        charge = max(data.size * dtype.itemsize, _SMALLEST_CHARGE)
+        with self._changed:
+            alike = [(spare.shape, spare.dtype) == (data.shape, dtype) for spare in self._spares]
+            spare = self._spares.pop(alike.index(True)) if any(alike) else None
+            if not self.reserve(charge):
+                return None
+        try:
+            copy = np.empty(data.shape, dtype) if spare is None else spare
+        except MemoryError:
+            self.release(charge)
+            return None
+        copy[...] = data
+        return copy
+
+    def let_go(self, copy: Array) -> None:
+        """Take back what `hold` gave, perhaps to give it out again."""
+        with self._changed:
+            if copy.nbytes >= _SMALLEST_SPARE:
+                self._spares.append(copy)
+            self.release(max(copy.nbytes, _SMALLEST_CHARGE))
+
+    def free_spares(self) -> None:
+        """Return the memory that is kept for the next `hold`."""
+        with self._changed:
+            self._spares.clear()
 
     def release(self, nbytes: int) -> None:
         with self._changed:
@@ -69,7 +111,7 @@ class Scheduler:
 
 class _Task(NamedTuple):
     run: Callable[[], None]
-    nbytes: int
+    held: Array | None
     due: float
     collective: bool
 
@@ -100,15 +142,17 @@ class Lane:
         """False if it has no thread: it never had one, it has stopped, or this is a fork."""
         return self._thread.is_alive()
 
-    def add(self, run: Callable[[], None], nbytes: int = 0, *, collective: bool = False) -> None:
-        """Queue `run`, and release `nbytes` of the buffer after it."""
+    def add(
+        self, run: Callable[[], None], held: Array | None = None, *, collective: bool = False
+    ) -> None:
+        """Queue `run`, and let go of `held` after it."""
         if self._thread.ident is None:
             run()
-            self._scheduler.release(nbytes)
+            self._let_go(held)
             return
         due = self._scheduler._iteration + self._iterations
         with self._changed:
-            self._tasks.append(_Task(run, nbytes, due, collective))
+            self._tasks.append(_Task(run, held, due, collective))
             self._changed.notify_all()
 
     @contextmanager
@@ -159,4 +203,9 @@ class Lane:
                     return
             self._tasks[0].run()
             with self._changed:
-                self._scheduler.release(self._tasks.popleft().nbytes)
+                self._let_go(self._tasks.popleft().held)
+                self._changed.notify_all()
+
+    def _let_go(self, held: Array | None) -> None:
+        if held is not None:
+            self._scheduler.let_go(held)

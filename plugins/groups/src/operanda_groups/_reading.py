@@ -44,7 +44,8 @@ class ReadingHandle(Handle):
         raise StateError(f"group {self.group.name!r} is open for reading: write only its scalars")
 
     def _use_communicator(self, comm: Any) -> None:
-        self._rank, self._ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+        self._rank: int = 0 if comm is None else comm.rank
+        self._ranks: int = 1 if comm is None else comm.size
 
     def _finish(self, cause: BaseException | None) -> None:
         try:

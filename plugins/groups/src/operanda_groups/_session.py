@@ -153,6 +153,7 @@ class Session:
         atexit.unregister(self._finalize_at_exit)
         self._scheduler.begin_calculation()
         with ExitStack() as last_first:
+            last_first.callback(self._scheduler.free_spares)
             for reader, _ in self._streams.values():
                 last_first.callback(reader.close)
             for output in reversed(self._outputs.values()):

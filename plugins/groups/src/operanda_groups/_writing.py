@@ -50,7 +50,7 @@ class WritingHandle(Handle):
         self._output: Output | None = None
         self._pending: list[_Pending] = []
         self._unsized: dict[Var, list[_Pending]] = {}
-        self._held = 0
+        self._held: list[Array] = []
 
     def connect(self, comm: Any = None) -> Output:
         self._output = self._output or self._connect(comm)
@@ -70,10 +70,10 @@ class WritingHandle(Handle):
         pending = _Pending(var, array, self._sizes(var))
         missing = set(var.sizing) - pending.sizes.keys()
         if var.copied and array.size:
-            nbytes = array.size * var.dtype.itemsize
-            if self._scheduler.reserve(nbytes):
-                self._held += nbytes
-                pending.array = array.astype(var.dtype, order="F" if self.group.fortran else "C")
+            fortran = self.group.fortran
+            if (copy := self._scheduler.hold(array.T if fortran else array, var.dtype)) is not None:
+                self._held.append(copy)
+                pending.array = copy.T if fortran else copy
             else:
                 self._scheduler.report_overflow(var.name)
                 if not missing and self._output and self._output.takes_early_puts:
@@ -137,4 +137,5 @@ class WritingHandle(Handle):
         finally:
             self._pending.clear()
             self._unsized.clear()
-            self._scheduler.release(self._held)
+            while self._held:
+                self._scheduler.let_go(self._held.pop())
