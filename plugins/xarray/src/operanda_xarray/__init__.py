@@ -1,0 +1,6 @@
+"""Operanda's data sets in xarray and Dask."""
+
+from operanda_xarray._backend import OperandaBackend
+from operanda_xarray._writing import write
+
+__all__ = ["OperandaBackend", "write"]

@@ -1,0 +1,144 @@
+"""One variable on its way to a writer, a bounded part at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from xarray import Variable
+
+from operanda.plugin import (
+    DIMENSIONS,
+    STEP_DIMENSION,
+    STRING,
+    Array,
+    AttributeValue,
+    Block,
+    Error,
+    Shape,
+    Summary,
+    UsageError,
+    Writer,
+    as_attribute,
+    check_name,
+    element_type,
+    fill_values,
+    make_block,
+    tile_shape,
+)
+from operanda_xarray._encoding import as_characters, encoded, is_text
+from operanda_xarray._operators import Rules
+
+Box = tuple[slice, ...]
+
+
+def stored_attributes(attrs: dict[Any, Any], prefix: str = "") -> dict[str, AttributeValue]:
+    stored = {}
+    for key, value in attrs.items():
+        check_name(key)
+        if isinstance(value, bytes):
+            value = value.decode(errors="surrogateescape")
+        try:
+            stored[prefix + key] = as_attribute(np.int8(value) if _is_bool(value) else value)
+        except Error as error:
+            raise error.within(f"attribute {key!r}") from None
+    return stored
+
+
+def _is_bool(value: object) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+class Output:
+    """Making one checks all that can be checked before the file is opened."""
+
+    def __init__(
+        self, name: str, variable: Variable, step_dimension: str | None, rules: Rules, lossy: bool
+    ) -> None:
+        self.name, self.stepped = name, step_dimension in variable.dims
+        if self.stepped and variable.dims[0] != step_dimension:
+            variable = variable.transpose(step_dimension, ...)
+        asked = rules.asked(name)
+        concealed = asked is not None and asked.conceals
+        if variable.ndim == self.stepped and is_text(variable) and not concealed:
+            variable = variable.copy(data=np.array(variable.values.tolist(), str))
+        elif variable.dtype.kind in "OSUT":
+            variable = as_characters(variable)
+        self._variable = variable
+        sample, attrs = encoded(variable[(slice(0, 1),) * variable.ndim], name)
+        self.dtype = element_type(sample.dtype)
+        self.shape: Shape = variable.shape[self.stepped :] or (1,) * concealed
+        layout: dict[str, Any] = {DIMENSIONS: list(map(str, variable.dims[self.stepped :]))}
+        layout |= {STEP_DIMENSION: step_dimension} if self.stepped else {}
+        self.attributes = stored_attributes(attrs | layout, f"{name}/")
+        chain = rules.fitted(name, self.dtype, self.shape, lossy=lossy) if self.shape else None
+        if chain and chain.lossy and chain.fill is None:
+            fills = fill_values(self.attributes, name, self.dtype)
+            if len(fills) > 1:
+                raise UsageError("only one fill value can be kept exact: decode it, or drop one")
+            chain = chain.with_fill(
+                next(iter(fills), None if self.dtype.kind in "iu" else math.nan)
+            )
+        self._chain = chain
+        self._block((0,) * len(self.shape), self.shape, None)
+        self._run: tuple[int, Array] = 0, sample[:0] if self.stepped else sample
+
+    def put(self, writer: Writer, step: int, budget: int) -> None:
+        """Write its part of `step`, holding about `budget` bytes, or one Dask chunk, at a time."""
+        chain, shape = self._chain, self.shape
+        nbytes = math.prod(shape) * self.dtype.itemsize
+        if nbytes <= budget or (chain and not chain.splittable):
+            data = self._whole_step(step, max(1, budget // max(nbytes, 8))).reshape(shape)
+            data = np.array(data.item(), STRING) if self.dtype == STRING else data
+            writer.put(self._block((0,) * len(shape), shape, None), data)
+            return
+        summary = None
+        if chain and chain.relative:
+            parts = self._parts(step, budget)
+            summary = sum((Summary.of(data, chain.fill) for _, data in parts), Summary())
+        for start, data in self._parts(step, budget):
+            writer.put(self._block(start, data.shape, summary), data)
+
+    def _block(self, start: Shape, extent: Shape, summary: Summary | None) -> Block:
+        return make_block(
+            self.name,
+            self.dtype,
+            extent,
+            shape=self.shape,
+            start=start,
+            operator=self._chain,
+            summary=summary,
+            is_char=self._variable.dtype == "S1",
+        )
+
+    def _whole_step(self, step: int, run_length: int) -> Array:
+        if not self.stepped:
+            return encoded(self._variable, self.name)[0]
+        # Several steps at once, or Dask would compute a chunk again for each step in it.
+        if not 0 <= step - self._run[0] < len(self._run[1]):
+            self._run = step, encoded(self._variable[step : step + run_length], self.name)[0]
+        return self._run[1][step - self._run[0], ...]
+
+    def _parts(self, step: int, budget: int) -> Iterator[tuple[Shape, Array]]:
+        variable = self._variable[step] if self.stepped else self._variable
+        if not variable.ndim:
+            yield (0,), encoded(variable, self.name)[0].reshape(1)
+            return
+        for box in _boxes(variable, self.dtype.itemsize, budget):
+            yield tuple(index.start for index in box), encoded(variable[box], self.name)[0]
+
+
+def _boxes(variable: Variable, itemsize: int, budget: int) -> Iterator[Box]:
+    """Parts of about `budget` bytes; of whole chunks, if the variable has them."""
+    if variable.chunks is None:
+        tile = tile_shape(variable.shape, itemsize, budget, 4)
+        edges = [[*range(0, n, t), n] for n, t in zip(variable.shape, tile, strict=True)]
+    else:
+        edges, longest = [], [max(lengths) for lengths in variable.chunks]
+        for axis in reversed(range(variable.ndim)):
+            group = max(1, budget // (math.prod(longest) * itemsize))
+            starts = list(itertools.accumulate(variable.chunks[axis][:-1], initial=0))
+            edges.insert(0, sorted({*starts[::group], variable.shape[axis]}))
+            longest[axis] = min(longest[axis] * group, variable.shape[axis])
+    return itertools.product(*(itertools.starmap(slice, itertools.pairwise(e)) for e in edges))

@@ -1,0 +1,174 @@
+"""A data set as xarray's undecoded variables: which there are, and their dimensions."""
+
+import operator
+from collections.abc import Collection, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+from xarray import Variable
+from xarray.backends import AbstractDataStore
+from xarray.core.indexing import LazilyIndexedArray
+
+from operanda.plugin import (
+    DIMENSIONS,
+    STEP_DIMENSION,
+    Dataset,
+    Kind,
+    NotFoundError,
+    Reader,
+    SelectionError,
+    Stored,
+    UsageError,
+    warn,
+)
+from operanda_xarray._array import StoredArray, preferred_chunks
+from operanda_xarray._source import Source
+
+_STEP = "step"
+
+
+class Store(AbstractDataStore):
+    def __init__(
+        self,
+        source: Source,
+        group: str,
+        step: int | None,
+        dimensions: Mapping[str, Sequence[str]],
+        dropped: Collection[str],
+    ) -> None:
+        self._source, self._given_names = source, dimensions
+        self._variables: dict[str, Variable] = {}
+        self._lengths: dict[str, int] = {}
+        self._step_axes: dict[str, Sequence[int]] = {}
+        self._numbered: set[str] = set()
+        with source.opened() as file:
+            reader, view = file.reader, Dataset(file.reader, source.path)
+            self._step_count = reader.step_count()
+            self._only_step = None if step is None else self._checked(step)
+            self._attrs = {
+                short: view.attrs[name] for short, name in _in(group, view.attrs).items()
+            }
+            self._names = _in(group, reader.names())
+            if group.strip("/") and not (self._names or self._attrs):
+                raise NotFoundError(f"{source.path} has no group {group!r}")
+            for pattern in dimensions:
+                if not any(_matches(short, pattern) for short in self._names):
+                    raise NotFoundError(f"dimensions: no variable matches {pattern!r}")
+            for short, name in self._names.items():
+                if short not in dropped:
+                    self._add(reader, short, name, dict(view[name].attrs))
+        for axis in sorted(self._numbered - self._variables.keys()):
+            self._variables[axis] = Variable((axis,), np.array(self._step_axes[axis]))
+
+    def get_variables(self) -> dict[str, Variable]:
+        return self._variables
+
+    def get_attrs(self) -> dict[str, Any]:
+        return self._attrs
+
+    def get_encoding(self) -> dict[str, Any]:
+        return {"source": self._source.path, "unlimited_dims": set(self._step_axes)}
+
+    def close(self) -> None:
+        self._source.close()
+
+    def _checked(self, step: int) -> int:
+        if not -self._step_count <= operator.index(step) < self._step_count:
+            raise SelectionError(f"there is no step {step} in {self._step_count} steps")
+        return int(step) % self._step_count
+
+    def _add(self, reader: Reader, short: str, name: str, attrs: dict[str, Any]) -> None:
+        steps = reader.steps_of(name)
+        named, step_name = attrs.pop(DIMENSIONS, None), attrs.pop(STEP_DIMENSION, None)
+        step_name = step_name if isinstance(step_name, str) else None
+        constant = len(steps) == 1 and not step_name and (named is not None or self._step_count > 1)
+        if self._only_step is not None and not constant:
+            if self._only_step not in steps:
+                return
+            steps, constant = [self._only_step], True
+        stored = reader.find(int(steps[0]), name)
+        if stored.kind is Kind.LOCAL_ARRAY:
+            warn(f"{name!r} is left out, as a local array has no shape: read it by operanda.open")
+            return
+        if reader.find(int(steps[-1]), name).shape != stored.shape:
+            warn(f"{name!r} is left out, as its shape changes: open one step, with step=")
+            return
+        named = [named] if isinstance(named, str) else named
+        named = named if isinstance(named, list) else None
+        # A single value is stored as an array of one so that it can be encrypted.
+        shape = () if named == [] and stored.shape == (1,) else stored.shape
+        if step_name and named is not None and len(shape) == len(named) + 1 and not shape[0]:
+            named, constant = [step_name, *named], True  # A record variable with no records.
+        axes = self._axes(short, named, shape)
+        chunks = dict(zip(axes, preferred_chunks(stored), strict=True)) if _has_cells(shape) else {}
+        if not constant:
+            axes = [self._step_axis(reader, step_name, short, steps), *axes]
+            chunks |= {axes[0]: 1} if shape else {}
+        text = stored.is_char and named is not None
+        if text and isinstance(attrs.get("_FillValue"), str):
+            attrs["_FillValue"] = np.bytes_(attrs["_FillValue"].encode())
+        array = StoredArray(self._source, stored, int(steps[0]) if constant else steps, shape, text)
+        encoding = {"preferred_chunks": chunks, "source": self._source.path}
+        self._variables[short] = Variable(axes, LazilyIndexedArray(array), attrs, encoding)
+
+    def _axes(self, short: str, named: list[str] | None, shape: Sequence[int]) -> list[str]:
+        for pattern, given in self._given_names.items():
+            given = [given] if isinstance(given, str) else list(given)
+            if _matches(short, pattern) and len(given) == len(shape):
+                named = given
+                break
+            if pattern == short:
+                raise UsageError(f"dimensions: {short!r} has {len(shape)} axes besides its steps")
+        if named is None or len(named) != len(shape):
+            named = [f"dim{axis}_{length}" for axis, length in enumerate(shape)]
+        axes = []
+        for name, length in zip(named, shape, strict=True):
+            while self._lengths.setdefault(name, length) != length:
+                name = f"{name}_{length}"
+            axes.append(name)
+        return axes
+
+    def _step_axis(
+        self, reader: Reader, named: str | None, short: str, steps: Sequence[int]
+    ) -> str:
+        """The dimension for `steps`. Variables share one only if they are in the same steps."""
+        for axis, known in self._step_axes.items():
+            fits = axis == named or (axis in self._numbered and not named)
+            if fits and np.array_equal(known, steps):
+                return axis
+        axis = named or (_STEP if len(steps) == self._step_count else f"{_STEP}_{short}")
+        while (
+            axis in self._step_axes
+            or self._lengths.get(axis, len(steps)) != len(steps)
+            or not (axis == named or self._may_label(reader, axis, steps))
+        ):
+            axis += "_"
+        self._step_axes[axis], self._lengths[axis] = steps, len(steps)
+        if axis != named:
+            self._numbered.add(axis)
+        return axis
+
+    def _may_label(self, reader: Reader, axis: str, steps: Sequence[int]) -> bool:
+        """Whether a variable called `axis`, if there is one, has one value in each of `steps`."""
+        name = self._names.get(axis)
+        if name is None:
+            return True
+        first: Stored = reader.find(int(reader.steps_of(name)[0]), name)
+        return first.kind is Kind.GLOBAL_VALUE and np.array_equal(reader.steps_of(name), steps)
+
+
+def _has_cells(shape: Sequence[int]) -> bool:
+    return bool(shape) and all(shape)
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return name == pattern or fnmatchcase(name, pattern)
+
+
+def _in(group: str, names: Collection[str]) -> dict[str, str]:
+    """The names under `group`, by what follows it."""
+    if not group.strip("/"):
+        return {name: name for name in names}
+    prefix = group.strip("/") + "/"
+    return {n.lstrip("/")[len(prefix) :]: n for n in names if n.lstrip("/").startswith(prefix)}

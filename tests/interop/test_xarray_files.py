@@ -1,0 +1,92 @@
+"""xarray's view of converted NetCDF files, and of files that ADIOS2 wrote."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import operanda
+import operanda_cli
+from operanda_xarray import write
+
+FERRET = [
+    "coads_climatology.cdf",
+    "esku_heat_budget.cdf",
+    "etopo60.cdf",
+    "levitus_climatology.cdf",
+    "monthly_navy_winds.cdf",
+    "ocean_atlas_subset.nc",
+]
+
+
+def assert_same_within(found, wanted, bound):
+    for name, variable in wanted.data_vars.items():
+        assert found[name].dtype == variable.dtype
+        np.testing.assert_allclose(found[name].astype("f8"), variable, rtol=0, atol=bound)
+        found[name] = found[name].copy(data=variable.values)
+    xr.testing.assert_identical(found, wanted)
+
+
+@pytest.mark.parametrize("name", FERRET)
+@pytest.mark.parametrize("route", ["convert", "write"])
+def test_netcdf_to_bp_to_xarray(ferret, tmp_path, name, route):
+    # xarray refuses the year 0 of the climatologies, whatever the file's format.
+    options = {"decode_times": name == "monthly_navy_winds.cdf"}
+    source, target, spec = str(ferret / name), str(tmp_path / "out.bp"), "zfp:accuracy=0.01"
+    with xr.open_dataset(source, engine="netcdf4", **options) as wanted:
+        if route == "convert":
+            assert operanda_cli.main(["convert", source, target, "--op", spec]) == 0
+        else:
+            write(wanted, target, spec)
+        found = xr.load_dataset(target, **options)
+        assert found.encoding["unlimited_dims"] == wanted.encoding["unlimited_dims"]
+        assert_same_within(found, wanted, 0.01)
+
+
+@pytest.mark.parametrize("netcdf", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("records", [0, 2])
+def test_text_flags_and_packing_convert(tmp_path, netcdf, records):
+    source, target = str(tmp_path / "in.nc"), str(tmp_path / "out.bp")
+    xr.Dataset(
+        {
+            "label": ("x", ["a", "bé", ""]),
+            "note": ((), "text"),
+            "flag": ("x", [True, False, True]),
+            "T": (("t", "x"), np.full((records, 3), [1.5, np.nan, 3])),
+        },
+        {"t": np.arange(records, dtype="i4"), "height": 2.0},
+    ).to_netcdf(
+        source,
+        format=netcdf,
+        unlimited_dims=["t"],
+        encoding={"T": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}},
+    )
+    assert operanda_cli.main(["convert", source, target]) == 0
+    xr.testing.assert_identical(xr.load_dataset(target), xr.load_dataset(source))
+
+
+def test_a_file_by_adios2_opens(tmp_path, run_python):
+    program = """
+        import adios2, numpy as np
+        with adios2.Stream("run.bp", "w") as out:
+            for step in out.steps(3):
+                out.write("U", np.full((4, 5), step.current_step(), "i1"), [4, 5], [0, 0], [4, 5])
+                out.write("step", 10 * step.current_step())
+                out.write_attribute("units", "K", "U")
+    """
+    run_python(program, cwd=tmp_path)
+    values = np.broadcast_to(np.arange(3)[:, None, None], (3, 4, 5))
+    wanted = xr.Dataset(
+        {"U": (("step", "dim0_4", "dim1_5"), values, {"units": "K"})}, {"step": [0, 10, 20]}
+    )
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "run.bp"), wanted)
+
+
+@pytest.mark.filterwarnings("ignore:.*is left out")
+def test_reference_files_read_as_through_operanda_open(reference):
+    paths = [*reference.glob("**/*shapes*.bp"), *reference.glob("**/zfp*.bp")]
+    assert paths
+    for path in paths:
+        with xr.open_dataset(path) as ds, operanda.open(path) as run:
+            assert ds.data_vars
+            for name, variable in ds.data_vars.items():
+                np.testing.assert_array_equal(variable.values.ravel(), run[name][:].ravel())
