@@ -1,0 +1,136 @@
+"""A codec's operators, with what may go into metadata kept apart from the keys."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+import operanda
+from operanda.plugin import (
+    NUMBERS,
+    Array,
+    Bytes,
+    Chain,
+    DType,
+    Operator,
+    ParameterError,
+    PluginError,
+    Shape,
+    UsageError,
+    build_chain,
+    fallback_operator,
+    format_spec,
+    parse_spec,
+    suggestion,
+)
+
+Operators: TypeAlias = str | Chain | Sequence[Any]
+
+_process_keys: dict[str, object] = {}
+
+
+def set_keys(**keys: object) -> None:
+    """Give every codec of this process that has no key of its own these; none to forget them."""
+    global _process_keys
+    known = {key for kind in operanda.operators().values() for key in _reader_keys(kind)}
+    for key in keys:
+        if key.lower() not in known:
+            raise ParameterError(f"no installed operator takes {key!r}{suggestion(key, known)}")
+    _process_keys = {key.lower(): value for key, value in keys.items()}
+
+
+def _reader_keys(kind: type[Operator] | Operator) -> set[str]:
+    return {key for p in kind.parameters if p.from_reader for key in p.keys}
+
+
+class Recipe:
+    """Immutable. Its pickle has the names of key files, but no key."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._chain = build_chain([operators] if isinstance(operators, str | Chain) else operators)
+        self.lossy = self._chain.lossy
+        self._keys: dict[str, object] = {}
+        specs = []
+        for stage in self._chain.stages:
+            hidden, given = _reader_keys(stage), stage.settings.given
+            self._keys |= {key: value for key, value in given.items() if key.lower() in hidden}
+            public = {key: value for key, value in given.items() if key.lower() not in hidden}
+            specs.append(format_spec(stage.name, public))
+        self.specs = tuple(specs)
+        """What metadata holds."""
+
+    @classmethod
+    def from_metadata(cls, configuration: object) -> Recipe:
+        """Whoever wrote the store may name installed operators, and nothing else."""
+        entries = dict(configuration) if isinstance(configuration, Mapping) else {}
+        specs = entries.pop("operators", None)
+        if entries or not isinstance(specs, list | tuple) or set(map(type, specs)) != {str}:
+            raise ParameterError(
+                'the configuration of the operanda codec is {"operators": [spec, ...]}'
+            )
+        for name, pairs in map(parse_spec, specs):
+            hidden = _reader_keys(operanda.operators()[name])
+            if named := [key for key in pairs if key.lower() in hidden]:
+                raise ParameterError(
+                    f"a codec's metadata may not give {name} its {named[0]}: "
+                    "remove it, and call operanda_zarr.set_keys"
+                )
+        return cls(specs)
+
+    def chain(self) -> Chain:
+        """The chain to encode with."""
+        keys = {} if self._keys else _process_keys
+        if not keys:
+            return self._chain
+        return build_chain(
+            [
+                (spec, {key: keys[key] for key in _reader_keys(stage) & keys.keys()})
+                for spec, stage in zip(self.specs, self._chain.stages, strict=True)
+            ]
+        )
+
+    def decode(self, block: Bytes, shape: Shape, dtype: DType) -> Array:
+        return operanda.decode(block, shape, dtype, **(self._keys or _process_keys))
+
+    def layout(self, dtype: DType, shape: Shape) -> tuple[DType, Shape]:
+        """The type and shape as which operators see such a chunk. Refuses one that they cannot."""
+        native = dtype.newbyteorder("=") if dtype.kind in "iufc" else dtype
+        if native in NUMBERS:
+            layout = native, shape or (1,)
+        elif self.lossy or dtype.hasobject or not dtype.itemsize:
+            raise UsageError(f"{self._chain.name} cannot take {dtype}")
+        else:
+            layout = np.dtype(np.uint8), (*shape, dtype.itemsize)
+        if refusal := self._chain.refuses(*layout):
+            raise UsageError(refusal)
+        return layout
+
+    def as_numbers(self, chunk: Array) -> Array:
+        """`chunk` in its `layout`."""
+        dtype, shape = self.layout(chunk.dtype, chunk.shape)
+        if chunk.dtype.kind == dtype.kind:
+            return np.ascontiguousarray(chunk, dtype)
+        return np.ascontiguousarray(chunk).reshape(-1).view(dtype).reshape(shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recipe, (self._chain.specs,)
+
+    def __deepcopy__(self, memo: object) -> Recipe:
+        return self
+
+
+def from_numbers(numbers: Array, dtype: DType, shape: Shape) -> Array:
+    """The reverse of `Recipe.as_numbers`."""
+    if numbers.dtype.kind == dtype.kind:
+        return numbers.astype(dtype, copy=False).reshape(shape)
+    return numbers.reshape(-1).view(dtype).reshape(shape)
+
+
+def exact(chain: Chain) -> Chain:
+    """A lossless chain that encrypts as `chain` does."""
+    lossless = fallback_operator()
+    if lossless is None:
+        raise PluginError("this chunk needs a lossless operator: install operanda-blosc")
+    return Chain([lossless, *(stage for stage in chain.stages if stage.conceals)])
