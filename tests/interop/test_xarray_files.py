@@ -90,3 +90,14 @@ def test_reference_files_read_as_through_operanda_open(reference):
             assert ds.data_vars
             for name, variable in ds.data_vars.items():
                 np.testing.assert_array_equal(variable.values.ravel(), run[name][:].ravel())
+
+
+@pytest.mark.parametrize("use_cftime", [False, True])
+def test_steps_are_appended_to_a_converted_file(ferret, tmp_path, use_cftime):
+    source, target = str(ferret / "monthly_navy_winds.cdf"), str(tmp_path / "out.bp")
+    assert operanda_cli.main(["convert", source, target]) == 0
+    options = {"decode_times": xr.coders.CFDatetimeCoder(use_cftime=use_cftime)}
+    with xr.open_dataset(source, **options) as winds:
+        more = winds.isel(TIME=[5, 6]).drop_encoding()
+        write(more, target, step_dimension="TIME", append=True)
+        xr.testing.assert_identical(xr.load_dataset(target, **options).tail(TIME=2), more)

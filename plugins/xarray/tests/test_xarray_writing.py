@@ -132,6 +132,7 @@ def test_mistakes_are_refused_before_the_old_file_is_touched(weather, path):
         (weather, {"operators": {"small": "zfp:accuracy=1"}}),
         (weather, {"step_dimension": "hour"}),
         (weather, {"append": True}),
+        (weather.stack(cell=("y", "x")), {}),
         (weather.assign_attrs(bad={"a": 1}), {}),
         (xr.open_dataset(path), {}),
         (xr.open_dataset(path)["T"], {}),

@@ -1,5 +1,6 @@
 """Makes further steps match those that a data set has."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -36,6 +37,8 @@ class Existing:
             value = self._attributes.get(f"{name}/{key}")
             if value is not None and key not in variable.attrs:
                 variable.encoding[key] = value[()] if isinstance(value, np.ndarray) else value
+        if variable.dtype.kind == "M":
+            variable.encoding.setdefault("calendar", "standard")
         if "_FillValue" not in variable.attrs:
             variable.encoding.setdefault("_FillValue", None)
         if variable.dtype.kind in "mM" or variable.encoding.keys() & {*PACKING[:3], "units"}:
@@ -59,9 +62,20 @@ class Existing:
                 old, new = (
                     _text(a, f"{name}/{key}") for a in (self._attributes, output.attributes)
                 )
-                if old != new:
+                if _meaning(key, old) != _meaning(key, new):
                     raise UsageError(f"cannot append: {name}/{key} is {old} in the file, not {new}")
 
 
 def _text(attributes: Mapping[str, AttributeValue], name: str) -> str:
     return str(attributes.get(name, "absent"))
+
+
+def _meaning(key: str, text: str) -> object:
+    """xarray respells the units of a time, and states a calendar that was only implied."""
+    if key == "calendar" and text == "absent":
+        return "standard"
+    unit, since, origin = text.partition(" since ")
+    if key != "units" or not since:
+        return text
+    fields = [float(field) for field in re.findall(r"\d+(?:\.\d+)?", origin)]
+    return unit.lower().removesuffix("s"), np.trim_zeros(fields, "b")

@@ -25,15 +25,21 @@ def unpacked(variable: Variable) -> Variable:
 
 def leave_room_for_later_times(variable: Variable) -> None:
     """Left to itself, xarray picks the coarsest unit that suits the first steps."""
-    if variable.dtype.kind in "mM" and "units" not in variable.encoding:
-        unit = _UNITS[np.datetime_data(variable.dtype)[0]]
-        units = f"{unit} since 1970-01-01" if variable.dtype.kind == "M" else unit
+    kind = variable.dtype.kind
+    is_cftime = kind == "O" and variable.size and hasattr(variable.values.flat[0], "calendar")
+    if (kind in "mM" or is_cftime) and "units" not in variable.encoding:
+        unit = _UNITS["us" if is_cftime else np.datetime_data(variable.dtype)[0]]
+        units = unit if kind == "m" else f"{unit} since 1970-01-01"
         variable.encoding |= {"units": units, "dtype": np.dtype(np.int64)}
 
 
 def with_times_encoded(variables: Mapping[str, Variable]) -> dict[str, Variable]:
     """Times and text are encoded whole, since their units and lengths depend on all values."""
-    whole = {n: v.compute() for n, v in variables.items() if v.dtype.kind not in _NUMBERS}
+    whole = {
+        name: Variable(variable.dims, variable.values, variable.attrs, variable.encoding)
+        for name, variable in variables.items()
+        if variable.dtype.kind not in _NUMBERS
+    }
     encoded: dict[str, Variable] = conventions.cf_encoder(whole, {})[0]
     for variable in encoded.values():
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "char_dim_name"}

@@ -84,6 +84,8 @@ def _plan(
 ) -> tuple[list[Output], dict[Any, Any]]:
     for key in dataset.variables:
         check_name(key)  # type: ignore[arg-type]
+        if key in dataset.dims and len(dataset.xindexes.get_all_coords(key, errors="ignore")) > 1:
+            raise UsageError(f"the MultiIndex {key!r} cannot be stored: call reset_index first")
     variables, attrs = conventions.encode_dataset_coordinates(dataset)
     rules = Rules(operators, variables)
     edges = {str(v.attrs.get(key)) for v in variables.values() for key in _CELL_EDGES}
