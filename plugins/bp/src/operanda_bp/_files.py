@@ -10,6 +10,8 @@ from xxhash import xxh3_64_digest
 from operanda.plugin import Bytes, CorruptError, StateError, StorageError
 
 INDEX, METADATA, DESCRIPTIONS, CHECKS = "md.idx", "md.0", "mmd.0", "operanda.checks"
+RETIRED_INDEX = "md.idx.old"
+"""The index's name while a new writer deletes the data set."""
 
 
 def host_digest() -> bytes:

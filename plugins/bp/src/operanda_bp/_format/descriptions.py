@@ -122,7 +122,7 @@ def parse_description(raw: bytes) -> Description:
         if at + _STRUCTURE_HEAD > len(raw):
             raise CorruptError("a description in mmd.0 is cut short")
         low, high = struct.unpack_from(">H22xH", raw, at)
-        length = low + (high << 16 if version > 1 else 0)
+        length = low + (high << 16)
         structures.append(_parse_structure(raw[at : at + length], endian))
         at += length
     pointer_size = raw[8 + 16]

@@ -147,7 +147,7 @@ class Layout:
         top, *others = description.structures
         if top.name != "MetaData" or len(top.fields) < 3 or top.fields[1].size not in (4, 8):
             raise CorruptError("a variable record in md.0 has a description of something else")
-        self.word_count, self.words = top.fields[:2]
+        self.word_count, self.words, self.data_size = top.fields[:3]
         self._structures = {structure.name: structure.fields for structure in others}
         self._members: dict[str, struct.Struct] = {}
         fields, at, bit = top.fields, 3, 0

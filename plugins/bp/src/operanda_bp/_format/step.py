@@ -66,6 +66,14 @@ class Record:
     def __iter__(self) -> Iterator[str]:
         return filter(self.find, self.layout.variables)
 
+    def axes(self) -> dict[str, int]:
+        """How many each of its arrays has."""
+        return {
+            name: members.unpack(self.body.take(offset, members.size))[0]
+            for name, _, _, offset, members, _ in self.layout.variables.values()
+            if members and self.find(name)
+        }
+
 
 def presence(records: Sequence[Record]) -> Mapping[tuple[Layout, bytes], Record]:
     """A record for each different set of variables. Steps with equal keys have equal names."""

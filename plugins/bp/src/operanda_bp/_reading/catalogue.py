@@ -1,6 +1,7 @@
 """The metadata of a data set on disk. A step is read, checked and parsed when it is asked for."""
 
 import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
@@ -37,7 +38,7 @@ class Catalogue:
         self._descriptions: dict[bytes, bytes] = {}
         self._parsed: dict[bytes, Description] = {}
         self._layouts: dict[bytes, Layout] = {}
-        self._intact: set[bytes] = set()
+        self._ours: dict[bytes, bool] = {}
         self._seed: tuple[Writers | None, int] = None, 0
         self.refresh()
         # Opened now, so that a writer that replaces the data set cannot mix two of them.
@@ -77,7 +78,10 @@ class Catalogue:
             return index.damage
         size = self.index_file.size
         if not self.has_header:
-            return "md.idx is cut short" if size and self.checks_file else None
+            # We write the header before any step, and ADIOS2 writes it after its first.
+            lost = self.checks_file and (size or self._ends_with_our_step())
+            self.refresh()
+            return "md.idx is cut short" if lost and not self.has_header else None
         if not self.checks_file or (count and not self.trailer(count - 1)):
             return None
         end = index[count - 1].position + index[count - 1].size if count else 0
@@ -88,6 +92,13 @@ class Catalogue:
                 return f"md.idx is cut short: it has {count} steps, and md.0 has more"
         return None
 
+    def _ends_with_our_step(self) -> bool:
+        if not os.path.isfile(os.path.join(self.folder, METADATA)):
+            return False
+        file = self.file(METADATA)
+        tail = file.read_from(max(0, file.measure() - checks.TRAILER.size))
+        return checks.parse_trailer(tail) is not None
+
     def step(self, number: int) -> StepMetadata:
         entry = self.index[number]
         try:
@@ -97,9 +108,7 @@ class Catalogue:
                 raw, len(entry.writers.subfiles), self.index.header.order
             )
             if checksums is not None:
-                for record in (*records, *attributes):
-                    if record[:ID_BYTES] not in self._intact:
-                        self._check_description(record[:ID_BYTES])
+                self._check_descriptions(records + attributes)
             parsed = [Record(record, self._layout) for record in records]
         except Error as error:
             raise error.within(f"{self.folder}, step {number}") from error.__cause__
@@ -169,6 +178,8 @@ class Catalogue:
         if trailer is None or self.checks_file is None:
             if raw[:8] != (len(raw) - 8).to_bytes(8, "little", signed=True) and self.checks_file:
                 raise CorruptError("md.idx and md.0 disagree on where the step is")
+            if trailer is None and self._is_ours(raw[table_bytes(len(entry.writers.subfiles)) :]):
+                raise CorruptError("its metadata has lost its end: md.0 is damaged")
             return None
         stored = self.read_checks(*trailer)
         head, body = checks.parse_head(stored), stored[checks.HEAD_BYTES :]
@@ -199,8 +210,7 @@ class Catalogue:
         if xxh3_64_intdigest(own) != head.attributes_hash:
             return None
         records = split_step(raw, ranks, "<")[1]
-        for record in records:
-            self._check_description(record[:ID_BYTES])
+        self._check_descriptions(records)
         return records
 
     def scan_descriptions(self) -> None:
@@ -217,10 +227,17 @@ class Catalogue:
             raise CorruptError("mmd.0 lacks a description that md.0 uses: one of them is damaged")
         return self._descriptions[identifier]
 
-    def _check_description(self, identifier: bytes) -> None:
-        if descriptions.identify(self._raw_description(identifier)) != identifier:
+    def _is_ours(self, record: bytes) -> bool:
+        """Whether its ID is our digest of its description. ADIOS2's IDs never are."""
+        identifier = record[:ID_BYTES]
+        if identifier not in self._ours:
+            digest = descriptions.identify(self._raw_description(identifier))
+            self._ours[identifier] = digest == identifier
+        return self._ours[identifier]
+
+    def _check_descriptions(self, records: Iterable[bytes]) -> None:
+        if not all(map(self._is_ours, records)):
             raise CorruptError("its description fails the checksum: mmd.0 is damaged")
-        self._intact.add(identifier)
 
     def _description(self, identifier: bytes) -> Description:
         if identifier not in self._parsed:

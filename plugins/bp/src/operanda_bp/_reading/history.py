@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from operanda.plugin import AttributeValue, CorruptError
+from operanda.plugin import AttributeValue, CorruptError, warn
 from operanda_bp._format import checks
 from operanda_bp._format.step import names_in, presence
 from operanda_bp._reading.catalogue import Catalogue
@@ -84,6 +84,7 @@ class History:
             if lost and not runs:
                 # Taken to have the same variables, so that reading them raises the error.
                 runs.append(Run(range(step + 1, end), run.names, False))
+                warn(f"{lost}; what first appears from there on is not listed")
             if runs and runs[-1].names is run.names and not runs[-1].has_attributes:
                 run = run._replace(steps=range(run.steps.start, runs.pop().steps.stop))
             runs.append(run)

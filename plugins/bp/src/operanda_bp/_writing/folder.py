@@ -9,9 +9,9 @@ from pathlib import Path
 
 from operanda.plugin import StateError, UnsupportedError, UsageError
 from operanda_bp import _legacy
-from operanda_bp._files import CHECKS, INDEX, File
+from operanda_bp._files import CHECKS, INDEX, RETIRED_INDEX, File
 
-_OWN_NAMES = re.compile(r"md\.idx|m?md\.0|data\.\d+")
+_OWN_NAMES = re.compile(r"md\.idx(\.old)?|m?md\.0|data\.\d+")
 # A reader that looks whether the writer is alive holds the lock for an instant.
 _LOCK_PATIENCE_SECONDS = 0.25
 
@@ -25,8 +25,11 @@ def claim(folder: str, *, append: bool) -> tuple[File, bool]:
     file, locked = _lock(folder)
     if append or not any(map(_OWN_NAMES.fullmatch, os.listdir(folder))):
         return file, locked
-    # New files, so that a reader of the old data set keeps what it has open. The index goes first.
-    for name in sorted(os.listdir(folder), key=lambda name: name != INDEX):
+    # New files, so that a reader of the old data set keeps what it has open. The renamed index goes
+    # last: after a kill, it tells what is left from a data set that has lost its index.
+    with suppress(FileNotFoundError):
+        os.rename(path / INDEX, path / RETIRED_INDEX)
+    for name in sorted(os.listdir(folder), key=lambda name: name == RETIRED_INDEX):
         if _OWN_NAMES.fullmatch(name) or name == "profiling.json":
             os.unlink(path / name)
     os.unlink(file.path)
@@ -42,7 +45,7 @@ def _make_way(path: Path, append: bool) -> None:
         )
     if path.is_dir():
         names = os.listdir(path)
-        if INDEX not in names and CHECKS not in names and any(map(_OWN_NAMES.fullmatch, names)):
+        if {INDEX, CHECKS}.isdisjoint(names) and any(map(_OWN_NAMES.fullmatch, names)):
             raise UsageError(f"{path} is no BP data set, yet has files with BP's names: move them")
     elif not older:
         raise UsageError(f"{path} is a file and not a BP data set: remove it, or use another name")

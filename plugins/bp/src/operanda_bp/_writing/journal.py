@@ -37,13 +37,13 @@ class Journal:
         resumed = resumed or Resumption(header, Past(), {CHECKS: checks.HEADER.size}, 0)
         self.past = resumed.past
         self._folder, self._checks, self._sync = folder, lock, settings["Fsync"]
-        lock.write(
-            0,
-            checks.HEADER.pack(
-                checks.MAGIC, checks.VERSION, host_digest() if locked else _UNKNOWN_HOST
-            ),
-        )
-        self._open(resumed)
+        host = host_digest() if locked else _UNKNOWN_HOST
+        try:
+            lock.write(0, checks.HEADER.pack(checks.MAGIC, checks.VERSION, host))
+            self._open(resumed)
+        except BaseException:
+            lock.close()  # Else the traceback would hold it against a second try.
+            raise
         self._merger = Merger(self.past)
         self._step = self.past.steps
         self._writers = index.pack_writers(subfiles)
@@ -132,14 +132,20 @@ class Journal:
             self._name_sets[names] = run[2], run[3], run[4]
         self._step, self._last_at = self._step + 1, entry_at
 
+    def disown(self) -> None:
+        """Let go of this process's share in the lock, and write nothing."""
+        self._checks.close()
+
     def close(self) -> None:
+        if self._checks.descriptor < 0:
+            return
         try:
             self._index.write(index.ACTIVE_AT, b"\0")
             self._checks.write(checks.HOST_AT, bytes(8))
             if self._sync:
                 self._index.sync()
         finally:
-            with suppress(OSError):  # Explicit, since a forked child may share the descriptor.
+            with suppress(OSError):  # Explicit, since a child forked in C shares the descriptor.
                 fcntl.flock(self._checks.descriptor, fcntl.LOCK_UN)
             for file in self._files:
                 file.close()

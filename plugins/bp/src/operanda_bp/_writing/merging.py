@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import NamedTuple
 
 from operanda.plugin import UsageError
@@ -69,6 +69,7 @@ class Merger:
             layouts, new, self._has_attributes = self._pending
             self._layouts |= layouts
             self._past.signatures |= new.signatures
+            self._past.axes |= new.axes
             self._past.attribute_types |= new.attribute_types
 
     def _admit(
@@ -99,9 +100,20 @@ class Merger:
                 not self._has_attributes
             )
         known = self._layouts | layouts
-        self._names = checks.pack_names(names_in([Record(r, known.__getitem__) for r in records]))
+        parsed = [Record(record, known.__getitem__) for record in records]
+        for record in compress(parsed, described):
+            self._admit_axes(record, new)
+        self._names = checks.pack_names(names_in(parsed))
         self._pending = layouts, new, self._has_attributes or any(attribute_records)
         return b"".join(entries)
+
+    def _admit_axes(self, record: Record, new: Past) -> None:
+        for name, axes in record.axes().items():
+            if (first := self._past.axes.get(name) or new.axes.setdefault(name, axes)) != axes:
+                raise UsageError(
+                    f"one rank writes {name!r} with {first} axes, and another with {axes}: "
+                    "all ranks must define it alike"
+                )
 
     def _admit_attributes(self, records: Sequence[bytes], new: Past) -> None:
         description = descriptions.parse_description(attributes.DESCRIPTION)

@@ -4,13 +4,13 @@ import os
 from dataclasses import dataclass, field
 
 from operanda.plugin import CorruptError, DType, UnsupportedError
-from operanda_bp._files import CHECKS, DESCRIPTIONS, INDEX, METADATA
+from operanda_bp._files import CHECKS, DESCRIPTIONS, INDEX, METADATA, RETIRED_INDEX
 from operanda_bp._format import checks
 from operanda_bp._format.attributes import attribute_dtype
 from operanda_bp._format.fields import Signature
-from operanda_bp._format.index import Header, data_position
+from operanda_bp._format.index import HEADER_BYTES, Header, data_position
 from operanda_bp._format.step import presence
-from operanda_bp._reading.catalogue import Catalogue
+from operanda_bp._reading.catalogue import Catalogue, StepMetadata
 from operanda_bp._reading.history import History
 
 
@@ -20,6 +20,7 @@ class Past:
 
     steps: int = 0
     signatures: dict[str, Signature] = field(default_factory=dict)
+    axes: dict[str, int] = field(default_factory=dict)
     attribute_types: dict[str, DType] = field(default_factory=dict)
 
 
@@ -34,7 +35,13 @@ class Resumption:
 
 def inspect(folder: str, after_steps: int | None) -> Resumption | None:
     """None if there is no step to keep. It changes nothing, so a refusal loses nothing."""
-    if not os.path.exists(os.path.join(folder, INDEX)):
+    if _size(folder, INDEX) < HEADER_BYTES:
+        retired = os.path.exists(os.path.join(folder, RETIRED_INDEX))
+        if _size(folder, METADATA) and not retired and after_steps != 0:
+            raise CorruptError(
+                f"cannot append: {folder} has steps in md.0, but md.idx is missing or cut short; "
+                "restore that file, or write under another name"
+            )
         return None
     catalogue = Catalogue(folder)
     try:
@@ -44,6 +51,11 @@ def inspect(folder: str, after_steps: int | None) -> Resumption | None:
         raise CorruptError(f"cannot append: {error}; {advice}") from error
     finally:
         catalogue.close()
+
+
+def _size(folder: str, name: str) -> int:
+    path = os.path.join(folder, name)
+    return os.path.getsize(path) if os.path.exists(path) else 0
 
 
 def _inspect(catalogue: Catalogue, after_steps: int | None) -> Resumption | None:
@@ -62,14 +74,17 @@ def _inspect(catalogue: Catalogue, after_steps: int | None) -> Resumption | None
         )
     if catalogue.checks_file is None and catalogue.checks_damaged:
         raise CorruptError(f"{catalogue.folder}/{CHECKS} is damaged, or from a later release")
+    metadata = catalogue.step(kept - 1)
+    _require_data(catalogue.folder, metadata)
     history, past = History(catalogue), Past(kept)
     for run in history.walk(0, kept):
         if not run.names.keys() <= past.signatures.keys():
             for record in presence(catalogue.step(run.steps[0]).records).values():
+                past.axes |= record.axes()
                 for name in record:
                     past.signatures.setdefault(name, record.layout.variables[name].signature)
     past.attribute_types = {n: attribute_dtype(v) for n, v in history.attributes(kept - 1).items()}
-    last = catalogue.step(kept - 1).entry
+    last = metadata.entry
     catalogue.scan_descriptions()
     ends = {
         INDEX: index.ends[kept - 1],
@@ -83,6 +98,16 @@ def _inspect(catalogue: Catalogue, after_steps: int | None) -> Resumption | None
     if trailer and linked:
         ends[CHECKS] = max(sum(trailer), checks.HEADER.size)
     return Resumption(index.header, past, ends, trailer[0] if trailer and linked else 0)
+
+
+def _require_data(folder: str, step: StepMetadata) -> None:
+    """New data goes at the end of each file, where it must not pass for an old step's."""
+    for rank, (subfile, record) in enumerate(
+        zip(step.entry.writers.subfiles, step.records, strict=True)
+    ):
+        size, name = record.body.integer(record.layout.data_size), f"data.{subfile}"
+        if size and data_position(step.entry, "<", rank, size - 1) >= _size(folder, name):
+            raise CorruptError(f"{os.path.join(folder, name)} is missing or cut short")
 
 
 def _dropped_data(catalogue: Catalogue, first: int) -> dict[str, int]:

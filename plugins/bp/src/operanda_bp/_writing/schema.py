@@ -19,7 +19,7 @@ class Schema:
         self._past, self._statistics = past, statistics
         self._attribute_types = dict(past.attribute_types)
         self._variables: dict[str, Variable] = {}
-        self._axes: dict[str, int] = {}
+        self._axes = dict(past.axes)
         self._end = FIRST_OFFSET
         self._described: tuple[int, bytes, bytes, int] | None = None
         self._committed = -1
@@ -89,6 +89,8 @@ class Schema:
     def drop(self) -> None:
         """Forget the variables that only the unfinished step had."""
         for name in list(self._variables)[max(0, self._committed) :]:
-            del self._variables[name], self._axes[name]
+            del self._variables[name]
+        kept = {name: self._axes[name] for name in self._variables}
+        self._axes = self._past.axes | kept
         ends = (v.offset + v.signature.size for v in self._variables.values())
         self._end, self._described = max(ends, default=FIRST_OFFSET), None

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -39,6 +40,7 @@ from operanda_bp._writing.team import Call, Team
 
 # Small arrays wait for the end of the step, up to this many bytes.
 _LARGEST_BATCH = 2**24
+_WRITERS: "WeakSet[BP5Writer]" = WeakSet()
 
 
 class BP5Writer(Writer):
@@ -46,12 +48,13 @@ class BP5Writer(Writer):
 
     def __init__(self, path: str, options: OpenOptions) -> None:
         settings = options.settings
-        self._folder, self._process = os.path.abspath(path), os.getpid()
+        self._folder = os.path.abspath(path)
         self._team = Team(options.comm)
         self._journal: Journal | None = None
         self._admitted: dict[str, tuple[Block, Signature, int]] = {}
         """Each variable's last block, and its size if it is of the kind that waits; else -1."""
-        self._closed = False
+        self._closed = self._inherited = False
+        _WRITERS.add(self)
         try:
             past = self._open(options)
         except BaseException:
@@ -138,8 +141,8 @@ class BP5Writer(Writer):
         except BaseException as error:
             self._spoil(error)
             raise
-        self._boxes[number], self._pieces[number] = placed
         self._payloads.append(b"")
+        self._boxes[number], self._pieces[number] = placed
 
     def _spoil(self, error: BaseException) -> None:
         """A block is lost, perhaps one of an earlier call, so the step must not be committed."""
@@ -154,6 +157,7 @@ class BP5Writer(Writer):
         self._attributes[name] = value
 
     def flush(self) -> None:
+        self._require_open()
         try:
             self._placer.drain()
         except BaseException as error:
@@ -172,17 +176,19 @@ class BP5Writer(Writer):
         try:
             self._parts = team.gather(Contribution(stream.start, *self._metadata))
             team.agree(Call.END_STEP, self._attempt(self._commit))
+            self._steps += 1
+            stream.confirm()
+            self._schema.confirm()
+            self._attributes.clear()
+            self._reset()
         except BaseException as error:
             # After an interrupt the step may be in the index, and then its data must stay.
             self._drop(error, data=team.size == 1 and isinstance(error, Error))
             raise
-        self._steps += 1
-        stream.confirm()
-        self._schema.confirm()
-        self._attributes.clear()
-        self._reset()
 
     def _contribute(self) -> None:
+        if len(self._payloads) != len(self._blocks):
+            raise StateError("a write was interrupted half way, so its step is dropped")
         self._placer.drain()
         plan, changed = self._schema.plan(self._blocks, self._boxes)
         record, checksums, data = plan.fill(self._payloads, self._pieces, self._stream.size)
@@ -207,20 +213,20 @@ class BP5Writer(Writer):
             self._release()
 
     def close(self) -> None:
-        if self._closed or os.getpid() != self._process:
+        if self._closed:
             return
         try:
             # ADIOS2 cannot open a data set that has no step.
             unsaved = self._blocks or self._failure or self._attributes or not self._steps
             if self._team.agree(Call.CLOSE, None, bool(unsaved)):
                 self.end_step()
-            journal, self._journal = self._journal, None
+            journal = self._journal
             self._team.agree(Call.CLOSE, self._attempt(journal.close) if journal else None)
         finally:
             self._release()
 
     def abort(self, cause: BaseException) -> None:
-        if self._closed or os.getpid() != self._process:
+        if self._closed:
             return
         try:
             self._team.agree(Call.CLOSE, cause)
@@ -242,6 +248,14 @@ class BP5Writer(Writer):
                     part.close()
         self._team.disband()
 
+    def disown(self) -> None:
+        """In a forked child, which must neither write nor keep the lock after its parent dies."""
+        if not self._closed:
+            self._closed = self._inherited = True
+            self._admitted.clear()
+            if self._journal:
+                self._journal.disown()
+
     def _attempt(self, job: Callable[[], None]) -> BaseException | None:
         """The job's error is returned, because the other ranks must hear of it."""
         try:
@@ -250,13 +264,22 @@ class BP5Writer(Writer):
             if isinstance(error, Error):
                 return error
             return StorageError.of(f"write {error.filename or self._folder}", error)
-        except Exception as error:
+        except BaseException as error:
             return error
         return None
 
     def _require_open(self) -> None:
         if self._closed:
-            raise StateError(f"{self._folder} is closed")
+            state = "open in the parent process, which alone may write to it"
+            raise StateError(f"{self._folder} is {state if self._inherited else 'closed'}")
+
+
+def _disown_all() -> None:
+    for writer in _WRITERS:
+        writer.disown()
+
+
+os.register_at_fork(after_in_child=_disown_all)
 
 
 def _value_bytes(block: Block, data: Any) -> bytes:
