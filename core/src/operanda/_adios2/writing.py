@@ -10,6 +10,7 @@ from operanda._adios2.buffers import as_content, block_data
 from operanda._adios2.constants import Mode, StepMode, StepStatus
 from operanda._adios2.defined import DefinedVariable
 from operanda._adios2.operations import as_operations
+from operanda._engines.agreement import mpi_has_ended
 from operanda._engines.contract import Writer
 from operanda._errors import Error, StateError, warn
 from operanda._types import AttributeValue, Shape
@@ -118,6 +119,10 @@ class WritingEngine(Engine):
     def close(self, transport_index: int = -1) -> None:
         self._require_open()
         try:
+            if self._parallel and mpi_has_ended():
+                raise StateError(
+                    f"{self._path} cannot be closed after `MPI.Finalize`: close it first"
+                )
             if not self._in_step and self._owes_a_step():
                 self.begin_step()
             if self._in_step:
@@ -135,7 +140,8 @@ class WritingEngine(Engine):
 
     def _abort(self, cause: BaseException) -> None:
         self._retire()
-        self._writer.abort(cause)
+        if not (self._parallel and mpi_has_ended()):
+            self._writer.abort(cause)
 
     def _retire(self) -> None:
         self._closed, self._in_step = True, False
@@ -174,9 +180,9 @@ def _abandon(engine: dict[str, Any], owner: int) -> None:
     if os.getpid() != owner:
         return
     path, writer = engine["_path"], engine["_writer"]
-    if engine["_in_step"] or engine["_parallel"]:
-        writer.abort(StateError(f"{path} was never closed"))
-    else:
+    if not engine["_in_step"] and not engine["_parallel"]:
         writer.close()
+    elif not (engine["_parallel"] and mpi_has_ended()):
+        writer.abort(StateError(f"{path} was never closed"))
     if engine["_in_step"]:
         warn(f"{path} was never closed, so its open step is lost: use `with`, or call `close`")

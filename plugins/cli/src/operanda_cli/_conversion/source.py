@@ -9,6 +9,7 @@ import numpy as np
 from operanda.plugin import (
     Array,
     AttributeValue,
+    CorruptError,
     Error,
     Kind,
     Reader,
@@ -55,6 +56,8 @@ class Input:
                 self.nbytes[name] = self.nbytes.get(name, 0) + stored.nbytes
                 if salvage:
                     self._find_losses(stored)
+        if self.losses and not self.steps:
+            raise CorruptError(f"no step can be salvaged; lost is {self.losses[-1]}")
         if not reader.step_count():
             self.attributes = reader.attributes(-1)
         if salvage:
