@@ -130,3 +130,14 @@ def test_finished_steps_survive(path, layout, fate):
     assert done.returncode == 3
     with operanda.open(path) as run:
         assert run["T"][:, -1].tolist() == [0, 1]
+
+
+def test_child_that_inherited_the_file_does_not_keep_it_locked(path):
+    out = open_writer(path)
+    out.end_step()
+    waiting = [sys.executable, "-c", "import sys; sys.stdin.read()"]
+    inherited = [out.file.id.get_vfd_handle()]
+    with subprocess.Popen(waiting, stdin=subprocess.PIPE, pass_fds=inherited):
+        out.close()
+        with open_writer(path, append=True) as again:
+            assert again.first_step == 1

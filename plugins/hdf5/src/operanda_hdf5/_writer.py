@@ -1,6 +1,7 @@
 """What the two layouts share: the file, and the filters that stand for operators."""
 
 import os
+import sys
 from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -86,3 +87,14 @@ class FileWriter(CollectingWriter):
         if self.file:
             with translated(self.path, writing=True), self.file:
                 self.finish(changed)
+                self.file.flush()
+                _unlock(self.file)
+
+
+def _unlock(file: Any) -> None:
+    """Closing alone would leave HDF5's lock in place for as long as a forked child lives."""
+    if sys.platform != "win32" and file.driver == "sec2":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.flock(file.id.get_vfd_handle(), fcntl.LOCK_UN)

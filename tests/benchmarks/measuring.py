@@ -1,0 +1,55 @@
+"""What the benchmarks share: timing, running a job in a new process, and tables."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+REPEATS = 7
+
+
+def seconds(job):
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def best(job, before=lambda: None, repeats=REPEATS):
+    """The shortest of several runs. `before` is not timed."""
+    return min((before(), seconds(job))[1] for _ in range(repeats))
+
+
+def remove(path):
+    path = Path(path)
+    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+
+def stored_bytes(path):
+    return sum(
+        file.stat().st_size for file in (Path(path), *Path(path).rglob("*")) if file.is_file()
+    )
+
+
+def apart(function, *arguments, ranks=0):
+    """`function(*arguments)` in a new process, so that no peer's threads or heap slow another."""
+    module = Path(function.__code__.co_filename).stem
+    program = (
+        f"import json, sys, {module}\n"
+        f"result = {module}.{function.__name__}(*json.loads(sys.argv[1]))\n"
+        "if result is not None: print(json.dumps(result))"
+    )
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, "-c", program, json.dumps(arguments, default=str)]
+    done = subprocess.run(command, cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def milliseconds(value):
+    return "" if value is None else f"{1000 * value:.0f}" if value >= 0.1 else f"{1000 * value:.3g}"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
