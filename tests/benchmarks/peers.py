@@ -100,15 +100,12 @@ def h5py(path, codec, bound, fill, data):
 
 
 def zarr(path, codec, bound, fill, data):
-    import warnings
-
     import zarr
+    from numcodecs.zfpy import ZFPY
     from zarr.codecs import BloscCodec
-    from zarr.codecs.numcodecs import ZFPY
 
-    warnings.simplefilter("ignore")
-    if codec == "zfp":
-        options = {"serializer": ZFPY(mode=4, tolerance=bound), "compressors": None}
+    if codec == "zfp":  # Format 3 hands ZFPY views, which it refuses.
+        options = {"zarr_format": 2, "compressors": ZFPY(tolerance=bound)}
     else:
         options = {"compressors": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")}
 

@@ -1,4 +1,4 @@
-"""Whether both cores are used, by threads or by MPI ranks, and how much memory a large job takes."""
+"""Whether both cores are used, by threads or by MPI ranks, and the memory of a large job."""
 
 import contextlib
 import os
