@@ -74,12 +74,13 @@ def victim(how, point, path, pipe):
         at_a_line(point, passed)
     else:
         at_a_file_call(point, passed, die if how == "kill" else disk_full)
+    expected = KeyboardInterrupt if how == "interrupt" else operanda.StorageError
     try:
         if how != "interrupt":
             session(path, "w", 2, note)
         note(1)
         session(path, "a", 1, note, AppendAfterSteps=1)
-    except KeyboardInterrupt if how == "interrupt" else operanda.StorageError:
+    except expected:
         return _STOPPED
     return _STOPPED if next(passed) > point else _UNTOUCHED
 

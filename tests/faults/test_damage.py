@@ -59,6 +59,16 @@ def test_a_step_whose_end_is_zeros_is_not_taken_for_one_without_checksums(path, 
             assert list(reader.steps_of("n")) == [0, 1, 2]
 
 
+def test_steps_cut_from_the_metadata_keep_their_own_variables(sample):
+    os.truncate(sample / "md.0", (sample / "md.0").stat().st_size // 4)
+    with operanda.open(sample) as data:
+        with pytest.warns(operanda.OperandaWarning, match="md.0"):
+            steps = {name: list(data[name].steps) for name in ("tiled", "large", "late")}
+        with pytest.raises(operanda.CorruptError, match="step 5.*md.0"):
+            data["late"][0]
+    assert steps == {"tiled": [0, 1, 3, 4, 5], "large": [1, 4], "late": [5]}
+
+
 def test_damaged_attributes_cost_a_salvage_no_later_step(sample, tmp_path, capsys):
     overwrite(sample / "md.0", (sample / "md.0").read_bytes().rindex(b"m/s"), b"k")
     assert main(["convert", "--salvage", str(sample), str(tmp_path / "rest.bp")]) == 0

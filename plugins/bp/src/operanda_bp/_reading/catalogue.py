@@ -16,6 +16,9 @@ from operanda_bp._format.fields import Layout
 from operanda_bp._format.index import ACTIVE_AT, HEADER_BYTES, Header, Index, StepEntry, Writers
 from operanda_bp._format.step import Record, split_step, table_bytes
 
+_SEARCHED_BYTES = 2**24
+"""The end of the checksum file that is searched for an entry: enough for a step of 100 GiB."""
+
 
 class StepMetadata(NamedTuple):
     entry: StepEntry
@@ -145,6 +148,19 @@ class Catalogue:
         """The head of the entry at `position`, if it is whole and that of step `number`."""
         head = checks.parse_head(self.read_checks(position, checks.HEAD_BYTES))
         return head if head and head.step == number else None
+
+    def find_head(self, number: int) -> int:
+        """Where the entry of a late step is, when its trailer is lost; 0 if it is not found."""
+        if self.checks_file is None:
+            return 0
+        size = self.checks_file.measure()
+        start = max(0, size - _SEARCHED_BYTES)
+        tail, mark = self.read_checks(start, size - start), number.to_bytes(8, "little")
+        at = len(tail)
+        while (at := tail.rfind(mark, 0, at + len(mark) - 1)) >= 0:
+            if checks.parse_head(tail[at : at + checks.HEAD_BYTES]):
+                return start + at
+        return 0
 
     def read_checks(self, position: int, size: int) -> bytes:
         """Empty if the checksum file does not hold those bytes."""

@@ -82,9 +82,8 @@ class History:
                 step, lost = step - 1, error
                 continue
             if lost and not runs:
-                # Taken to have the same variables, so that reading them raises the error.
-                runs.append(Run(range(step + 1, end), run.names, False))
-                warn(f"{lost}; what first appears from there on is not listed")
+                runs = self._unreadable(step + 1, end, run.names)
+                warn(f"{lost}; what first appears from there on is possibly not listed")
             if runs and runs[-1].names is run.names and not runs[-1].has_attributes:
                 run = run._replace(steps=range(run.steps.start, runs.pop().steps.stop))
             runs.append(run)
@@ -92,6 +91,20 @@ class History:
         if lost and not runs:
             raise lost
         return runs[::-1]
+
+    def _unreadable(self, first: int, end: int, earlier: Names) -> list[Run]:
+        """The last steps, lost from `md.0`. They are listed, so that reading raises the error."""
+        runs: list[Run] = []
+        position = self._catalogue.find_head(end - 1)
+        while position and end > first:
+            run, position = self._recorded(end - 1, position, first)
+            if run is None:
+                break
+            runs.append(run._replace(has_attributes=False))
+            end = run.steps.start
+        if end > first:  # Nothing is on record, so take the variables of the step before.
+            runs.append(Run(range(first, end), earlier, False))
+        return runs
 
     def _recorded(self, step: int, position: int, first: int) -> tuple[Run | None, int]:
         catalogue = self._catalogue
