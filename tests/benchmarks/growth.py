@@ -1,9 +1,7 @@
 """What ten times the bytes, steps, variables, blocks or writer ranks costs."""
 
-import resource
-
 import numpy as np
-from measuring import apart, best, milliseconds, remove, table
+from measuring import apart, best, memory_mib, milliseconds, remove, reset_peak, table
 
 import operanda
 from operanda.plugin import make_block, open_writer
@@ -69,19 +67,16 @@ def _merging_writer(path, ranks):
 
 
 def measure(path, what, size):
-    def peak():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
     def box():
         with operanda.open(path) as run:
             assert run["v0"][-1, -2:][1] > 0
 
     operanda.engines()
-    before = peak()
+    before = reset_peak()
     write = _merging_writer(path, size) if what == "ranks" else _serial_writer(path, what, size)
     times = best(write, lambda: remove(path), 3), best(box)
     remove(path)
-    return [*times, peak() - before]
+    return [*times, memory_mib("VmHWM") - before]
 
 
 def run(scratch):

@@ -1,6 +1,7 @@
 """What the benchmarks share: timing, running a job in a new process, and tables."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -30,6 +31,17 @@ def stored_bytes(path):
     return sum(
         file.stat().st_size for file in (Path(path), *Path(path).rglob("*")) if file.is_file()
     )
+
+
+def memory_mib(key, process="self"):
+    """`VmRSS` is what a process holds now, and `VmHWM` its peak."""
+    return int(re.search(rf"{key}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())[1]) / 1024
+
+
+def reset_peak():
+    """Start a new peak, and return what the process holds now."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return memory_mib("VmRSS")
 
 
 def apart(function, *arguments, ranks=0):

@@ -1,14 +1,14 @@
 """Whether both cores are used, by threads or by MPI ranks, and the memory of a large job."""
 
 import contextlib
+import io
 import os
-import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import race
-from measuring import apart, best, milliseconds, remove, table
+from measuring import apart, best, memory_mib, milliseconds, remove, reset_peak, table
 
 import operanda
 
@@ -51,17 +51,12 @@ def by_ranks(path, use_mpi):
     return None if rank else elapsed
 
 
-def _status(process, key):
-    return 1024 * int(re.search(rf"{key}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())[1])
-
-
 def memory(scratch, job):
     """The peak in MiB, worker processes included, less what was held before and any result."""
     verb, codec = job.split()
     path, shape = f"{scratch}/{codec}.bp", (1821, 288, 512)
     data = np.resize(np.load(f"{scratch}/field.npy"), shape) if verb == "write" else None
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before = _status("self", "VmRSS")
+    before = reset_peak()
     if verb == "write":
         operations = {"plain": None, "zfp": ZFP, "sz3": ["sz3:abs=1e-3"]}[codec]
         with operanda.Stream(path, "w") as out:
@@ -69,15 +64,15 @@ def memory(scratch, job):
     elif verb == "convert":
         import operanda_cli
 
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(io.StringIO()):
             if operanda_cli.main(["convert", f"{scratch}/plain.bp", path, "--op", *ZFP, "--force"]):
                 sys.exit("convert failed")
     else:
         with operanda.FileReader(path) as reader:
-            before += reader.read("u").nbytes
+            before += reader.read("u").nbytes / 2**20
     tasks = Path("/proc/self/task").iterdir()
     children = [child for task in tasks for child in (task / "children").read_text().split()]
-    return (sum(_status(process, "VmHWM") for process in ("self", *children)) - before) / 2**20
+    return sum(memory_mib("VmHWM", process) for process in ("self", *children)) - before
 
 
 def run(scratch):

@@ -59,6 +59,10 @@ def _others(results):
         yield "2 MPI ranks, in times of one process", ranks, None, 1
         peak = max(value for job, value in found.items() if "," not in job)
         yield "extra memory for 2 GiB, MiB", peak, None, 256
+    if found := results.get("groups_cost"):
+        yield "groups: plain output, as a share of one `write`", found["plain share"], 0.7, None
+        yield "groups: the share of ZFP's cost that async hides", found["hidden"], 0.8, None
+        yield "groups: peak memory, as a share of the buffer", found["buffer share"], None, 1
     if start := results.get("metadata", {}).get("start"):
         extra = start["import operanda"] - start["import numpy"]
         yield "`import operanda` over `import numpy`, ms", 1000 * extra, None, 50
