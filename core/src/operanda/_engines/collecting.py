@@ -131,7 +131,7 @@ class CollectingWriter(Writer):
         except BaseException as error:
             failure = self._as_error(error)
             self._tell_others(failure)
-            if isinstance(error, OSError) and failure is not error:
+            if failure is not error and isinstance(error, OSError):
                 raise failure from error
             raise
         self._tell_others(("done", result))
