@@ -113,6 +113,8 @@ def unpadded(description: bytes) -> bytes:
 
 
 def parse_description(raw: bytes) -> Description:
+    if len(raw) < 8:
+        raise CorruptError("a description in mmd.0 is cut short")
     order, version, more = raw[2:5]
     if version not in (1, 2):
         raise UnsupportedError(f"a description in mmd.0 has the unknown version {version}")
