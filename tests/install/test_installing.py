@@ -1,7 +1,4 @@
-"""Installs into new environments outside the checkout. These need the package index.
-
-`OPERANDA_ALONE=all`, or a list of names, chooses the plugins whose tests run with only the core.
-"""
+"""Installs into new environments outside the checkout. These need the package index."""
 
 import os
 import shutil
@@ -15,7 +12,6 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PLUGINS = sorted(file.parent.name for file in ROOT.glob("plugins/*/pyproject.toml"))
-CHOSEN = os.environ.get("OPERANDA_ALONE", "bp zfp encryption").split()
 
 EVERY_OPERATOR = """
 import numpy as np, operanda
@@ -124,10 +120,7 @@ for name in ("zfp", "blosc"):
 
 @pytest.mark.parametrize(
     ("name", "pins"),
-    [
-        *((name, []) for name in (PLUGINS if CHOSEN == ["all"] else CHOSEN)),
-        ("sz3", ["pysz==1.0.3"]),
-    ],
+    [*((name, []) for name in PLUGINS), ("sz3", ["pysz==1.0.3"])],
 )
 def test_a_plugins_tests_pass_with_only_the_core(environment, wheels, name, pins):
     folder = ROOT / "plugins" / name
