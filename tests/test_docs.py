@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-import operanda
+import operanda.plugin
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(
@@ -78,3 +78,9 @@ def test_every_parameter_is_documented():
         and f"<!-- parameters: {kind} {name} -->" not in text
     ]
     assert undocumented == []
+
+
+def test_every_name_for_plugins_is_listed():
+    guide = (ROOT / "docs" / "writing-a-plugin.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+)`", guide.partition("## What `operanda.plugin` has")[2])
+    assert sorted(listed) == sorted(set(operanda.plugin.__all__) - set(operanda.__all__))

@@ -2,7 +2,7 @@
 
 from operanda._config.markup import XmlElement, read_xml
 from operanda._dataset import Dataset
-from operanda._devices import as_array, dtype_of, is_device_array, namespace_of
+from operanda._devices import as_array, dtype_of, namespace_of
 from operanda._engines.agreement import finishes, shared_failure
 from operanda._engines.background import ASYNC_WRITE, BackgroundWriter
 from operanda._engines.collected import CollectedStep
@@ -162,7 +162,6 @@ __all__ = [
     "format_spec",
     "hookimpl",
     "integers",
-    "is_device_array",
     "make_block",
     "namespace_of",
     "number",
