@@ -114,6 +114,32 @@ def test_blosc_with_every_parameter(path):
         assert reader.find(0, "v").stored_bytes < 80_000
 
 
+CONFIGS = {
+    "c.xml": """<adios-config><io name="io"><variable name="v">
+<operation type="{}"><parameter key="{}" value="{}"/></operation>
+</variable></io></adios-config>""",
+    "c.yaml": "- IO: io\n  Variables: [{{Variable: v, Operations: [{{Type: {}, {}: '{}'}}]}}]",
+}
+
+
+def stored_with_config(path, config, *operation):
+    config.write_text(CONFIGS[config.name].format(*operation))
+    with operanda.Stream(operanda.Adios(config).declare_io("io"), path, "w") as out:
+        out.write("v", smooth((40, 50)))
+    with operanda.FileReader(path) as reader:
+        return reader.read("v")
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_spellings_of_a_bound_in_a_config(name, path, tmp_path):
+    clean = stored_with_config(path, tmp_path / name, "zfp", "accuracy", "0.001")
+    assert 0 < np.abs(clean - smooth((40, 50))).max() <= 1e-3
+    for spelt in ("ZFP", "ACCURACY", "1E-3"), (" zfp ", " accuracy ", " 1.0D-3 "):
+        assert np.array_equal(stored_with_config(path, tmp_path / name, *spelt), clean)
+    with pytest.raises(operanda.ParameterError, match=f"{name}:2.*0,001.*decimal point"):
+        stored_with_config(path, tmp_path / name, "zfp", "accuracy", "0,001")
+
+
 def test_missing_blosc_says_what_to_install(path, run_python):
     program = """
         import importlib.metadata as metadata, sys, numpy, operanda

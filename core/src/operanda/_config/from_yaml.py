@@ -106,6 +106,8 @@ def _document(text: str, name: str) -> _Node:
     except yaml.MarkedYAMLError as error:
         # Not str(error): it quotes the line, which may hold a key.
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and meets its own limit.
+            raise _too_deep(f"{name}:{line}") from None
         tab = "\t" in "".join(text.split("\n")[line - 1 : line])
         problem = f"{line}: not valid YAML: {error.problem}{'; use spaces, not tabs' * tab}"
     except yaml.reader.ReaderError as error:
@@ -118,6 +120,10 @@ def _document(text: str, name: str) -> _Node:
     raise ConfigError(f"{name}:{problem}")
 
 
+def _too_deep(where: str) -> LimitError:
+    return LimitError(f"{where}: a config may nest at most {MAX_CONFIG_DEPTH} deep")
+
+
 class _Composer:
     def __init__(self, events: Iterator[Any], name: str) -> None:
         self.events, self.name = events, name
@@ -127,7 +133,7 @@ class _Composer:
     def node(self, event: Any, depth: int) -> _Node:
         node = _Node(f"{self.name}:{event.start_mark.line + 1}", "")
         if depth > MAX_CONFIG_DEPTH:
-            raise LimitError(f"{node.where}: a config may nest at most {MAX_CONFIG_DEPTH} deep")
+            raise _too_deep(node.where)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise node.error("this * names no earlier anchor; put the value in quotes")
