@@ -83,4 +83,5 @@ def test_every_parameter_is_documented():
 def test_every_name_for_plugins_is_listed():
     guide = (ROOT / "docs" / "writing-a-plugin.md").read_text(encoding="utf-8")
     listed = re.findall(r"`(\w+)`", guide.partition("## What `operanda.plugin` has")[2])
-    assert sorted(listed) == sorted(set(operanda.plugin.__all__) - set(operanda.__all__))
+    errors = {name for name in operanda.__all__ if name.endswith("Error")}
+    assert sorted(listed) == sorted(set(operanda.plugin.__all__) - errors)
