@@ -71,10 +71,14 @@ def measure(path, what, size):
         with operanda.open(path) as run:
             assert run["v0"][-1, -2:][1] > 0
 
+    def listing():
+        with operanda.FileReader(path) as reader:
+            assert "v0" in reader.available_variables()
+
     operanda.engines()
     before = reset_peak()
     write = _merging_writer(path, size) if what == "ranks" else _serial_writer(path, what, size)
-    times = best(write, lambda: remove(path), 3), best(box)
+    times = best(write, lambda: remove(path), 3), best(box), best(listing, repeats=3)
     remove(path)
     return [*times, memory_mib("VmHWM") - before]
 
@@ -83,7 +87,8 @@ def run(scratch):
     rows = []
     for what, size in SIZES.items():
         for count in (size, 10 * size):
-            write, box, memory = apart(measure, scratch / "growth.bp", what, count)
-            rows.append([f"{count:,} {what}", *map(milliseconds, (write, box)), f"{memory:.0f}"])
-    header = ["size", "write, ms", "open and read a small box, ms", "memory with the input, MiB"]
+            *times, memory = apart(measure, scratch / "growth.bp", what, count)
+            rows.append([f"{count:,} {what}", *map(milliseconds, times), f"{memory:.0f}"])
+    header = ["size", "write, ms", "open and read a small box, ms", "open and list, ms"]
+    header.append("memory with the input, MiB")
     return {}, table(header, rows)

@@ -12,7 +12,6 @@ ASCII_LOCALE = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 COMMAND = "import sys, operanda_cli; sys.exit(operanda_cli.main(sys.argv[1:]))"
 NAME = "größe温度"
 SUFFIXES = [".bp", ".h5", ".nc"]
-NOT_YET = pytest.mark.xfail(strict=True, reason="paths and arguments follow the locale")
 
 
 @pytest.mark.parametrize("name", ["planted", "./planted.py", "planted:main", "libplanted.so"])
@@ -92,7 +91,7 @@ def test_a_config_sends_no_control_character_to_the_terminal(text, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.parametrize("source", ["sys.argv[1]", pytest.param("name", marks=NOT_YET)])
+@pytest.mark.parametrize("source", ["sys.argv[1]", "name"])
 def test_any_script_in_an_ascii_locale(source, suffix, tmp_path, run_python):
     config = f"""<adios-config><io name="{NAME}"><variable name="{NAME}">
         <operation type="bzip2"/></variable></io></adios-config>"""
@@ -116,7 +115,6 @@ def test_any_script_in_an_ascii_locale(source, suffix, tmp_path, run_python):
         assert data[NAME][0, -1] == 998
 
 
-@NOT_YET
 def test_the_command_line_in_an_ascii_locale(tmp_path, run_python):
     def command(*words):
         return run_python(COMMAND, *words, cwd=tmp_path, env=ASCII_LOCALE).stdout
@@ -125,5 +123,5 @@ def test_the_command_line_in_an_ascii_locale(tmp_path, run_python):
         out.write(NAME, np.array([12345.0]))
     command("convert", f"{NAME}.bp", f"{NAME}2.bp")
     command("verify", f"{NAME}2.bp")
-    assert "12345" in command("ls", f"{NAME}2.bp")
+    assert "12345" in command("ls", f"{NAME}2.bp", f"{NAME[:-1]}*")
     assert "12345" in command("dump", f"{NAME}2.bp", NAME)

@@ -105,4 +105,11 @@ def path_text(path: str | bytes | os.PathLike[str]) -> str:
         raise UsageError(f"a path must be text or a Path, not {type(path).__name__}") from None
     if not text or "\0" in text:
         raise UsageError(f"{text!r} is not a usable path")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:  # The locale lacks a character, so the name is stored as UTF-8.
+        try:
+            return os.fsdecode(text.encode(errors="surrogateescape"))
+        except UnicodeError:
+            raise UsageError(f"{text!r} is not a usable path") from None
     return text

@@ -51,7 +51,13 @@ def key_file_pairs(operator: type[Operator], key_file: str) -> dict[str, str]:
     return {key: key_file for key in keys if key.lower().endswith("secretkeyfile")}
 
 
+def typed_name(word: str) -> str:
+    """A name from the command line. Bytes that the locale cannot decode are taken as UTF-8."""
+    return word.encode(errors="surrogateescape").decode(errors="surrogateescape")
+
+
 def matches(name: str, pattern: str) -> bool:
+    pattern = typed_name(pattern)
     return name == pattern or fnmatchcase(name, pattern)
 
 

@@ -18,10 +18,13 @@ from operanda.plugin import (
     UsageError,
     slabs,
 )
+from operanda_cli._options import typed_name
 from operanda_cli._parts import SLAB_BYTES
 
 Axis: TypeAlias = int | range
-Name = Annotated[str, typer.Argument(metavar="VARIABLE", help="The name of a variable.")]
+Name = Annotated[
+    str, typer.Argument(metavar="VARIABLE", help="The name of a variable.", callback=typed_name)
+]
 BlockNumber = Annotated[
     int | None, typer.Option("--block", metavar="N", help="One block, as it was written.")
 ]
