@@ -1,5 +1,6 @@
 """Putting large and operated blocks into the data stream, on all cores."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
@@ -140,14 +141,16 @@ class Placer:
         tile_bytes = self._tile_bytes if block.kind is Kind.GLOBAL_ARRAY else 0
         tiles = chain.split(data, tile_bytes=tile_bytes, summary=block.summary)
         pieces: list[Piece] = []
+        affordable = (
+            self._buffer_bytes // 4 // max(1, math.prod(tiles[0].shape) * block.dtype.itemsize)
+        )
+        ahead = max(3 * worker_count(), min(affordable, 12 * worker_count()))
         for tile in tiles:
             held = data.nbytes if copied and tile is tiles[-1] else 0
             self._jobs.append(
                 _Job(submit(partial(_encode, tile), serial=serial), block, pieces, held)
             )
-            while self._jobs and (
-                len(self._jobs) > 3 * worker_count() or self._jobs[0].result.done()
-            ):
+            while self._jobs and (len(self._jobs) > ahead or self._jobs[0].result.done()):
                 self._take()
         if not copied and not serial:
             self.drain()
@@ -164,6 +167,9 @@ class Placer:
 
     def _take(self) -> None:
         result, block, pieces, held = self._jobs[0]
+        if not result.done():
+            # Each time this thread wakes it takes a core from the pool, so let a batch finish.
+            wait([self._jobs[max(0, len(self._jobs) - 2 * worker_count() - 1)].result])
         try:
             encoded, checksum = result.result()
         except Error as error:
