@@ -85,6 +85,9 @@ def parallel_map(
         for item in items:
             running.append(submit(partial(function, item)))
             if len(running) > 3 * worker_count():
+                if not running[0].done():
+                    # Each time this thread wakes it takes a core from the pool.
+                    wait([running[worker_count()]])
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

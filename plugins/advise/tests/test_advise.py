@@ -50,7 +50,7 @@ class Quantise(Operator):
     def encode(self, array):
         time.sleep(0.002)
         steps = np.round(array / self.settings["abs"]).astype("i4").reshape(-1)
-        return zlib.compress(np.diff(steps, prepend=np.int32(0)), 1)
+        return zlib.compress(np.diff(steps, prepend=np.int32(0)), 9)
 
     def decode(self, payload, shape, dtype):
         steps = np.frombuffer(zlib.decompress(payload), "i4").cumsum()

@@ -114,7 +114,20 @@ def test_every_block_that_may_wrap_is_found(share_small):
                 block[...] = 0.1
                 if not expected and rng.random() < 0.3:
                     block.flat[rng.integers(block.size)], expected = -0.45, True
-        assert _proof.may_wrap(field, 1.0) == expected
+        assert (_proof.wrap_suspects(field, 1.0) is not None) == expected
+
+
+@pytest.mark.parametrize("shape", [(400,), (40, 60), (12, 20, 16), (8, 12, 8, 12)])
+@pytest.mark.parametrize("share", [0.05, 0.5])
+def test_suspects_decode_as_they_do_in_their_field(shape, share):
+    rng = np.random.default_rng(5)
+    chosen = rng.random([extent // 4 for extent in shape]) < share
+    chosen.flat[1] = True
+    cells = np.kron(chosen, np.ones([4] * len(shape))).astype(bool)
+    field = np.where(cells, rng.uniform(0.36, 0.49, shape) * rng.choice([-1, 1], shape), 7.0)
+    suspects = _proof.wrap_suspects(field, 1.0)
+    errors = (plain_zfp(field, tolerance=1.0) - field)[cells]
+    assert sorted((plain_zfp(suspects, tolerance=1.0) - suspects).flat) == sorted(errors)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

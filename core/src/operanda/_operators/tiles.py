@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from operanda._types import Shape
 
 # Runs along the last axis should stay long enough to copy at full speed.
-_LAST_AXIS_WEIGHT = 2
+_LAST_AXIS_WEIGHT = 4
 
 
 def tile_shape(shape: Shape, itemsize: int, nbytes: int, multiple: int = 1) -> Shape:

@@ -51,6 +51,7 @@ class Sz3Operator(Operator):
     lossy = True
     keeps_nonfinite = True
     tile_bytes = 2**23
+    tile_multiple = 16
 
     _bound: Bound | None = None
 
@@ -82,6 +83,11 @@ class Sz3Operator(Operator):
             and platform.machine().lower() in ("x86_64", "amd64")
             and _written_version() in _PROVEN_VERSIONS
         )
+
+    def tile(self, shape: Shape, dtype: DType, nbytes: int) -> Shape:
+        """Extents of 16k + 1, which end on a coarse node: past the last one SZ3 predicts badly."""
+        multiples = super().tile(shape, dtype, nbytes)
+        return tuple(min(whole, part + 1) for whole, part in zip(shape, multiples, strict=True))
 
     def reader_needs(self) -> str:
         return f"an SZ3 that reads streams of version {version_text(_written_version())}"

@@ -26,6 +26,7 @@ from operanda.plugin import (
     real_parts,
 )
 from operanda_zfp import _proof
+from operanda_zfp._blocks import reduce_blocks
 from operanda_zfp._stream import MODES, Mode, compress, decompress
 
 _MAX_RANK = 4
@@ -99,11 +100,9 @@ class Zfp(Operator):
         """The mean of each ZFP block's other cells; or 0, as a block of zeros takes one bit."""
         axes = fold(array.shape, array.dtype, _MAX_RANK)
         field, holes = real_parts(array).reshape(axes), mask.reshape(axes)
-        totals, counts = np.where(holes, 0, field), ~holes
         with np.errstate(all="ignore"):
-            for axis, extent in enumerate(axes):
-                starts = np.arange(0, extent, 4)
-                totals, counts = (np.add.reduceat(x, starts, axis, "f8") for x in (totals, counts))
+            totals = reduce_blocks(np.where(holes, 0, field), np.add, np.dtype("f8"))
+            counts = reduce_blocks(~holes, np.add, np.dtype("u2"))
             means = (totals / np.maximum(counts, 1)).astype(field.dtype)
         for axis, extent in enumerate(axes):
             means = means.take(np.arange(extent) // 4, axis)
@@ -117,11 +116,9 @@ class Zfp(Operator):
         if field.dtype.kind == "i":
             _check_integers(field, mode)
         stream = compress(field, mode)
-        if mode.name == "accuracy" and _proof.may_wrap(field, mode.value):
-            decoded = decompress(stream, field.shape, field.dtype, mode)
-            if not MaxError(mode.value).holds(field, decoded, field.size):
-                mode = Mode("accuracy", mode.value / 2)
-                stream = compress(field, mode)
+        if mode.name == "accuracy" and _wraps(field, stream, mode):
+            mode = Mode("accuracy", mode.value / 2)
+            stream = compress(field, mode)
         if len(stream) > array.nbytes:
             raise Declined
         # ADIOS2 hands ZFP the first of the dims as the fastest axis; in memory it is the last.
@@ -141,6 +138,15 @@ class Zfp(Operator):
     def _mode(self) -> Mode:
         name = next(key for key in MODES if key in self.settings.given)
         return Mode(name, min(self.settings[name], sys.float_info.max))
+
+
+def _wraps(field: Array, stream: bytes, mode: Mode) -> bool:
+    suspects = _proof.wrap_suspects(field, mode.value)
+    if suspects is None:
+        return False
+    trial = stream if suspects is field else compress(suspects, mode)
+    decoded = decompress(trial, suspects.shape, suspects.dtype, mode)
+    return not MaxError(mode.value).holds(suspects, decoded, suspects.size)
 
 
 def _check_integers(field: Array, mode: Mode) -> None:

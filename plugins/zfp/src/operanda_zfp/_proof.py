@@ -13,19 +13,20 @@ rounded down to a power of two. The error has three sources.
    two sources cannot reach that far, and if e <= m - 2 the error is within the tolerance anyway.
    That leaves e = m - 1, where ZFP does miss its tolerance on a few inputs.
 
-`within` covers the first two, and `may_wrap` finds the blocks that are open to the third.
+`within` covers the first two, and `wrap_suspects` finds the blocks that are open to the third.
 """
 
 import math
 
 import numpy as np
 
-from operanda.plugin import Array, DType, Shape, box_index
+from operanda.plugin import Array, DType
+from operanda_zfp._blocks import gather_blocks, reduce_blocks
 
 # With e = m - 1 the error is under 1.26 * 2**e, so smaller values cannot reach 2**(e+1).
 _WRAP_SHARE = 0.7
-# Looking at one block on its own costs as much as scanning this many cells.
-_CELLS_PER_LOOKUP = 2000
+# Picking out more than this share of the blocks costs more than scanning them all.
+_GATHER_SHARE = 0.1
 
 
 def within(tolerance: float, magnitude: float, rank: int, dtype: DType) -> bool:
@@ -41,32 +42,28 @@ def within(tolerance: float, magnitude: float, rank: int, dtype: DType) -> bool:
     return dropped + rounding * 2 * _power_below(magnitude) <= tolerance
 
 
-def may_wrap(field: Array, tolerance: float) -> bool:
-    """Whether the largest value of some block lies just under 2**(m-1)."""
+def wrap_suspects(field: Array, tolerance: float) -> Array | None:
+    """An array with each block whose largest value lies just under 2**(m-1); None if none does."""
     ceiling = np.float64(_power_below(tolerance) / 2)
     if field.dtype.kind != "f" or tolerance >= 3 * float(ceiling):
-        return False
+        return None
     # One corner of each block rules out nearly all of them.
     small = np.abs(field[(slice(None, None, 4),) * field.ndim]) < ceiling
-    if np.count_nonzero(small) > field.size // _CELLS_PER_LOOKUP + 1:
-        peaks = _block_peaks(field)
-        return bool(((peaks < ceiling) & (peaks >= _WRAP_SHARE * ceiling)).any())
-    starts: list[Shape] = [tuple(start) for start in (4 * np.argwhere(small)).tolist()]
-    blocks = (field[box_index(start, (4,) * field.ndim)] for start in starts)
-    return any(_WRAP_SHARE * ceiling <= np.abs(block).max() < ceiling for block in blocks)
+    count = np.count_nonzero(small)
+    if not count:
+        return None
+    corners = 4 * np.argwhere(small)
+    if count > _GATHER_SHARE * small.size:
+        peaks = reduce_blocks(np.abs(field), np.maximum, field.dtype)[small]
+    else:
+        peaks = np.abs(gather_blocks(field, corners)).reshape(count, -1).max(axis=1)
+    corners = corners[(peaks < ceiling) & (peaks >= _WRAP_SHARE * ceiling)]
+    if not len(corners):
+        return None
+    if (corners + 4 > field.shape).any():  # ZFP pads a block at the edge in a way of its own.
+        return field
+    return gather_blocks(field, corners).reshape(-1, *[4] * (field.ndim - 1))
 
 
 def _power_below(value: float) -> float:
     return math.ldexp(0.5, math.frexp(value)[1]) if value else 0.0
-
-
-def _block_peaks(field: Array) -> Array:
-    peaks = np.abs(field)
-    for axis in range(field.ndim):
-        lines = np.moveaxis(peaks, axis, 0)
-        for offset in (1, 2, 3):
-            later = lines[offset::4]
-            first = lines[::4][: len(later)]
-            np.maximum(first, later, out=first)
-        peaks = np.moveaxis(lines[::4], 0, axis)
-    return peaks
