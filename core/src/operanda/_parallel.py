@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from typing import TypeVar
 
+import numpy as np
+
 from operanda._errors import ParameterError
 
 Item = TypeVar("Item")
@@ -53,6 +55,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)  # Threads do not survive a fork.
 
 
+@cache
+def _keep_tile_buffers() -> None:
+    """Stop glibc from returning a tile's buffers to the system, to fault them in for the next.
+
+    It keeps up to twice the largest block that it has seen freed. This one is never touched.
+    """
+    np.empty(2**23, np.uint8)
+
+
 def _runs_inline() -> bool:
     # A pooled job that waited for another could leave no thread to run it.
     return worker_count() == 1 or hasattr(_thread, "pooled")
@@ -60,6 +71,7 @@ def _runs_inline() -> bool:
 
 def submit(job: Callable[[], Result], *, serial: bool = False) -> Future[Result]:
     """Start `job` on the pool, or run it now where there is no core to spare."""
+    _keep_tile_buffers()
     if not serial and not _runs_inline():
         try:
             return _pool().submit(job)
@@ -77,6 +89,7 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], *, serial: bool = False
 ) -> Generator[Result, None, None]:
     """`map` on all cores: in order, a few items ahead, and with no job left running at its end."""
+    _keep_tile_buffers()
     if serial or len(items) < 2 or _runs_inline():
         yield from map(function, items)
         return
