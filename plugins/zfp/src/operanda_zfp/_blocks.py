@@ -22,4 +22,5 @@ def gather_blocks(field: Array, corners: Array) -> Array:
     cells = corners.T.reshape(field.ndim, -1, *[1] * field.ndim)
     inside = np.ix_(*[range(4)] * field.ndim)
     axes = zip(cells, inside, field.shape, strict=True)
-    return field[tuple(np.minimum(start + offsets, extent - 1) for start, offsets, extent in axes)]
+    blocks: Array = field[tuple(np.minimum(at + offsets, n - 1) for at, offsets, n in axes)]
+    return blocks
