@@ -359,6 +359,20 @@ class TestFill:
         found = back(get_operator("t-snap:abs=1,fill=nan").encode(array), array)
         np.testing.assert_array_equal(found.view("f8"), [np.nan, 1, 2, np.nan])
 
+    @pytest.mark.parametrize("first", [0.0, 5.0])
+    def test_a_valid_cell_never_comes_back_as_fill(self, first):
+        array = np.array([first, 0.01, 3.33])
+        result = encoded("t-snap:abs=0.1,fill=0", array)
+        assert "fill value 0" in result.fallback
+        np.testing.assert_array_equal(back(result.data, array), array)
+        shared = get_operator("t-snap:abs=0.1").with_fill(0, reserved=False)
+        assert back(shared.encode(array), array)[1] == 0
+
+    def test_a_mask_is_not_dropped_silently(self):
+        with pytest.warns(operanda.OperandaWarning, match="mask is not stored"):
+            get_operator("t-deflate").encode(np.ma.masked_array(HOLED, ~SEA))
+        get_operator("t-deflate").encode(np.ma.masked_array(HOLED))
+
     def test_only_lossy_operators_take_fill(self):
         with pytest.raises(operanda.ParameterError, match="fill"):
             get_operator("t-deflate:fill=0")

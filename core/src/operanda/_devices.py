@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from operanda._errors import UsageError
+from operanda._errors import UsageError, warn
 from operanda._types import STRING, Array, DType, element_type
 
 _PROTOCOLS = ("__dlpack__", "__array_namespace__", "__cuda_array_interface__")
@@ -52,6 +52,11 @@ def device_extremes(data: Any) -> Array | None:
 
 def as_array(data: Any) -> Array:
     """`data` as a host array of a native, storable type. Its layout is left as it is."""
+    if type(data) is not np.ndarray and hasattr(data, "mask") and np.ma.is_masked(data):
+        warn(
+            "a mask is not stored, so the values under it count as data: write "
+            "`array.filled(value)`, and give a lossy operator fill=<value>"
+        )
     try:
         array = _to_host(data) if is_device_array(data) else np.asarray(data)
     except (ValueError, TypeError, RuntimeError, BufferError) as error:

@@ -13,7 +13,7 @@ from operanda._engines.model import Block
 from operanda._errors import UsageError
 from operanda._types import STRING, Array, DType, Shape, checked_text, element_type
 
-_HOST_NUMBERS = (np.ndarray, float, int, np.number)
+_HOST_NUMBERS = (float, int, np.number)
 _PYTHON_VALUES = (int, float, complex, list, tuple)
 
 
@@ -28,7 +28,7 @@ def as_content(content: Any) -> Any:
 
 def block_data(content: Any, block: Block, on_device: bool) -> Any:
     """`content` in the type and extent of `block`. Values are converted, bytes never relabelled."""
-    if isinstance(content, _HOST_NUMBERS):
+    if type(content) is np.ndarray or isinstance(content, _HOST_NUMBERS):
         data = np.asarray(content)
         if data.dtype is block.dtype and data.shape == block.extent:
             return data
@@ -102,7 +102,11 @@ def fill_buffer(buffer: Any, shape: Shape, fill: Callable[[Array], object]) -> N
         return
     in_place = on_host and buffer.flags.c_contiguous
     # A copy starts with the buffer's values, which gaps between blocks must leave as they are.
-    host = np.asarray(buffer) if in_place else as_array(buffer).copy()
+    host = (
+        np.asarray(buffer)
+        if in_place
+        else as_array(np.asarray(buffer) if on_host else buffer).copy()
+    )
     fill(host.reshape(-1)[: math.prod(shape)].reshape(shape))
     if in_place:
         return

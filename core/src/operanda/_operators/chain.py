@@ -31,13 +31,16 @@ class Tile(NamedTuple):
     data: Any
     host: Any
     fill: float | None
+    fill_reserved: bool
 
     def encode(self) -> Encoded:
-        return encode_tile(self.stages, Source(self.data, self.host), self.fill)
+        return encode_tile(self.stages, Source(self.data, self.host), self.fill, self.fill_reserved)
 
 
 class Chain:
     """What `get_operator` returns. It holds no data, so threads may share it."""
+
+    _fill_reserved = True
 
     def __init__(self, stages: Sequence[Operator]) -> None:
         _check_order(stages)
@@ -83,11 +86,16 @@ class Chain:
             return self
         return Chain(kept) if kept else None
 
-    def with_fill(self, fill: float | None) -> Chain:
-        """This chain with `fill` on its lossy stages."""
+    def with_fill(self, fill: float | None, *, reserved: bool = True) -> Chain:
+        """This chain with `fill` on its lossy stages.
+
+        Unless it is `reserved` for missing data, other cells may come back with that value too.
+        """
         if fill is None and self.fill is None:
             return self
-        return Chain([stage.replace(fill=fill) if stage.lossy else stage for stage in self.stages])
+        chain = Chain([stage.replace(fill=fill) if stage.lossy else stage for stage in self.stages])
+        chain._fill_reserved = reserved
+        return chain
 
     def encode(self, array: Any) -> bytes:
         """`array` as one ADIOS2 block, header and all."""
@@ -108,18 +116,18 @@ class Chain:
         shape, dtype = tuple(data.shape), dtype_of(data)
         if refusal := self.refuses(dtype, shape):
             raise UsageError(refusal)
-        stages, host = self.stages, None
+        stages, host, fill = self.stages, None, (self.fill, self._fill_reserved)
         if self.relative:
             if summary is None:
                 host = as_array(data)
                 summary = Summary.of(host, self.fill)
             stages = tuple(stage.prepare(summary) if stage.relative else stage for stage in stages)
         if tile_bytes == 0 or on_device or not self.splittable or not shape or 0 in shape:
-            return [Tile((0,) * len(shape), shape, stages, data, host, self.fill)]
+            return [Tile((0,) * len(shape), shape, stages, data, host, *fill)]
         nbytes = tile_bytes or max(stage.tile_bytes or 0 for stage in stages)
         codec = next((stage for stage in stages if stage.lossy or not stage.is_filter), stages[0])
         return [
-            Tile(start, count, stages, data[box_index(start, count)], None, self.fill)
+            Tile(start, count, stages, data[box_index(start, count)], None, *fill)
             for start, count in boxes(shape, codec.tile(shape, dtype, nbytes))
         ]
 

@@ -66,24 +66,36 @@ class _Applied(NamedTuple):
     source: Source
 
 
-def encode_tile(stages: Sequence[Operator], source: Source, fill: float | None) -> Encoded:
+class _Holes(NamedTuple):
+    """A tile's fill cells, if it has any."""
+
+    mask: Array | None = None
+    packed_mask: bytes | None = None
+    reserved: float | None = None
+    """A value as which no other cell may come back."""
+
+
+def encode_tile(
+    stages: Sequence[Operator], source: Source, fill: float | None, fill_reserved: bool
+) -> Encoded:
     if 0 in source.shape:
         return Encoded(blocks.pack_null_header(0), None, None)
     mask = None if fill is None else fill_mask(source.host, fill)
-    reason = None
+    reason, reserved = None, fill if fill_reserved else None
     try:
         if any((bound := stage.bound()) and not bound.limit > 0 for stage in stages):
             # As with a relative bound on a constant array: exactness is what was asked for.
-            data = _run(_without_loss(stages, compress=True), source, None, None, strict=False)
+            data = _run(_without_loss(stages, compress=True), source, _Holes(), strict=False)
         elif mask is None:
-            data = _run(stages, source, None, None, strict=True)
+            data = _run(stages, source, _Holes(reserved=reserved), strict=True)
         else:
             visible = Source(stages[0].stand_in(source.host, mask))
-            data = _run(stages, visible, mask, pack_mask(source.host, mask), strict=True)
+            holes = _Holes(mask, pack_mask(source.host, mask), reserved)
+            data = _run(stages, visible, holes, strict=True)
     except Declined as declined:
         reason = declined.reason
         lossless = _without_loss(stages, compress=reason is not None)
-        data = _run(lossless, source, None, None, strict=False)
+        data = _run(lossless, source, _Holes(), strict=False)
     if source.dtype.kind == "c" or any(stage.conceals for stage in stages):
         return Encoded(data, None, reason)
     if mask is None:
@@ -101,18 +113,12 @@ def _without_loss(stages: Sequence[Operator], *, compress: bool) -> list[Operato
     return [*before, *([substitute] if substitute else []), *after]
 
 
-def _run(
-    stages: Sequence[Operator],
-    source: Source,
-    mask: Array | None,
-    packed_mask: bytes | None,
-    *,
-    strict: bool,
-) -> bytes:
+def _run(stages: Sequence[Operator], source: Source, holes: _Holes, *, strict: bool) -> bytes:
     """The block. Raises `Declined` if a lossy stage cannot keep its promise."""
     limit = blocks.largest_stage_input(math.prod(source.shape) * source.dtype.itemsize)
     applied: list[_Applied] = []
     records: list[blocks.Stage] = []
+    packed_mask = holes.packed_mask
     for index, stage in enumerate(stages):
         if math.prod(source.shape) * source.dtype.itemsize > limit:
             raise OperatorError(f"{stages[index - 1].name} made the block over 8 times larger")
@@ -123,7 +129,7 @@ def _run(
             applied.append(_Applied(stage, source))
             records.append(_record(stage, source))
             if stage.lossy:
-                _check_bound(applied, output, mask)
+                _check_bound(applied, output, holes)
             source = Source(output)
         # The mask joins once the data is plain bytes, and always before any encryption.
         rest = stages[index + 1 :]
@@ -162,8 +168,9 @@ def _apply(stage: Operator, source: Source) -> Array | None:
     return array if stage.is_filter else np.frombuffer(byte_view(array), np.uint8)
 
 
-def _check_bound(applied: Sequence[_Applied], output: Array, mask: Array | None) -> None:
+def _check_bound(applied: Sequence[_Applied], output: Array, holes: _Holes) -> None:
     stage, source = applied[-1]
+    mask, _, reserved = holes
     bound = stage.bound()
     if bound is None:
         return
@@ -176,12 +183,20 @@ def _check_bound(applied: Sequence[_Applied], output: Array, mask: Array | None)
         finite = math.isfinite(low) and math.isfinite(high)
         # A mean over all cells says too little about those that are not masked.
         covered = mask is None or isinstance(bound, MaxError)
-        if finite and covered and stage.proves(low, high, source.shape, source.dtype):
+        reach = bound.limit + (0 if isinstance(bound, MaxError) else high - low)
+        # Widened, because the array's type may round the fill value.
+        apart = reserved is None or not (
+            low - reach - abs(reserved) / 2**22 <= reserved <= high + reach + abs(reserved) / 2**22
+        )
+        if finite and covered and apart and stage.proves(low, high, source.shape, source.dtype):
             return
     for operator, source in reversed(applied[first:]):
         output = run_decoder(operator, byte_view(output), source.shape, source.dtype)
     if not keeps_bound(bound, source.host, output, None if first else mask):
         raise Declined(f"{stage.name} would miss its bound of {bound.limit:g}")
+    seeming = None if first else fill_mask(output, reserved)
+    if seeming is not None and (mask is None or (seeming & ~mask).any()):
+        raise Declined(f"a valid cell would come back as the fill value {reserved:g}")
 
 
 def _record(stage: Operator, source: Source) -> blocks.Stage:

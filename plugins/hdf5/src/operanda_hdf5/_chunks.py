@@ -234,6 +234,8 @@ def _fault(plan: Plan, cells: Array, decoded: Array) -> str | None:
         if not np.array_equal(cells[special], decoded[special], equal_nan=True):
             return "HDF5's filter would change its fill cells" + advice
         cells, decoded = cells[~special], decoded[~special]
+    if any(fill_mask(decoded, fill) is not None for fill in plan.fills):
+        return "HDF5's filter would turn a valid cell into the fill value"
     with np.errstate(all="ignore"):
         kept = MaxError(plan.limit).holds(cells, decoded, cells.size)
     return None if kept else f"HDF5's filter would miss the bound of {plan.limit:g}" + advice

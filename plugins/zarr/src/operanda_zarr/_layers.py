@@ -100,7 +100,7 @@ def _masking(chain: Chain, background: Array) -> Chain:
             cell = np.array([chain.fill]).astype(background.real.dtype)
         if fill_mask(cell, chain.fill) is not None:
             return chain
-    return chain.with_fill(background.real.item())
+    return chain.with_fill(background.real.item(), reserved=False)
 
 
 def _layer(chain: Chain, values: Array, changed: Array) -> Layer:
