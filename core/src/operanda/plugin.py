@@ -8,7 +8,7 @@ from operanda._engines.background import ASYNC_WRITE, BackgroundWriter
 from operanda._engines.collected import CollectedStep
 from operanda._engines.collecting import CollectingWriter
 from operanda._engines.contract import Engine, OpenOptions, Writer
-from operanda._engines.conventions import coordinate_names, fill_values
+from operanda._engines.conventions import coordinate_names, fill_values, implied_fill
 from operanda._engines.model import (
     DIMENSIONS,
     JOINED,
@@ -161,6 +161,7 @@ __all__ = [
     "fold",
     "format_spec",
     "hookimpl",
+    "implied_fill",
     "integers",
     "make_block",
     "namespace_of",

@@ -7,6 +7,7 @@ import numpy as np
 from operanda._engines.model import DIMENSIONS, STEP_DIMENSION
 from operanda._types import AttributeValue, DType
 
+_NETCDF_FILL = 15 * 2.0**119
 _NAMING_COORDINATES = {DIMENSIONS, STEP_DIMENSION, "coordinates", "bounds", "edges", "climatology"}
 
 
@@ -21,6 +22,12 @@ def fill_values(attributes: Mapping[str, AttributeValue], name: str, dtype: DTyp
     # Through text, so that NaN equals NaN and a float32 keeps its short spelling.
     held = dict.fromkeys(str(mark) for mark, given in cast if dtype.kind == "f" or mark == given)
     return [float(text) if dtype.kind == "f" else int(text) for text in held]
+
+
+def implied_fill(attributes: Mapping[str, AttributeValue], name: str, dtype: DType) -> list[float]:
+    """What NetCDF puts in the missing cells of a float variable that names no `_FillValue`."""
+    from_netcdf = f"{name}/{DIMENSIONS}" in attributes and f"{name}/_FillValue" not in attributes
+    return [float(str(dtype.type(_NETCDF_FILL)))] if from_netcdf and dtype.kind == "f" else []
 
 
 def coordinate_names(attributes: Mapping[str, AttributeValue], names: Iterable[str]) -> set[str]:

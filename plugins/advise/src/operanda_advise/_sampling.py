@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from operanda.plugin import (
     Stored,
     Summary,
     box_index,
+    fill_mask,
     slabs,
 )
 
@@ -128,14 +129,20 @@ class Variable:
         recorded = stored.extremes()
         if recorded and self.fill is None and np.isfinite(recorded).all():
             return Summary(stored.nbytes // self.dtype.itemsize, *map(float, recorded))
-        total = Summary()
+        return sum((Summary.of(slab, self.fill) for slab in self._slabs(stored)), Summary())
+
+    def look_for_fill(self, candidates: Sequence[float]) -> None:
+        """Take as the fill value one that occurs in the first step."""
+        for fill in candidates if self._blocks else ():
+            first_step = self._slabs(self._blocks[0].stored)
+            if any(fill_mask(slab, fill) is not None for slab in first_step):
+                self.fill = fill
+
+    def _slabs(self, stored: Stored) -> Iterator[Array]:
         for block in (block for block in self._blocks if block.stored is stored):
             for index in slabs(block.extent, self.dtype.itemsize, 2**25):
                 start, extent = zip(*((s.start, s.stop - s.start) for s in index), strict=True)
-                total += Summary.of(
-                    self.read(block._replace(start=start, extent=extent)), self.fill
-                )
-        return total
+                yield self.read(block._replace(start=start, extent=extent))
 
 
 def _grid(shape: Shape, tile: Shape) -> Shape:

@@ -17,6 +17,7 @@ from operanda.plugin import (
     UsageError,
     coordinate_names,
     fill_values,
+    implied_fill,
     open_reader,
 )
 from operanda_advise._advice import Advice, Point
@@ -112,6 +113,8 @@ def _arrays(reader: Reader, names: Sequence[str] | None) -> list[Variable]:
         if not first.kind.is_value:
             fills = fill_values(attributes, name, first.dtype)
             arrays.append(Variable(reader, versions[name], fills[0] if fills else None))
+            if not fills:
+                arrays[-1].look_for_fill(implied_fill(attributes, name, first.dtype))
     if not (filled := [variable for variable in arrays if variable.nbytes]):
         raise UsageError("there is no array to try: single values and empty arrays are left out")
     return filled

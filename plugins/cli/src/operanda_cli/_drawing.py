@@ -16,6 +16,7 @@ from operanda.plugin import (
     UsageError,
     fill_mask,
     fill_values,
+    implied_fill,
     printable,
 )
 from operanda_cli._pictures import new_figure, save_figure
@@ -53,7 +54,8 @@ class Drawing:
             picks = [pick[:: -(-len(pick) // _MOST_PIXELS)] for pick in picks]
         self._positions = [picks[at] for at in free]
         cells = read_ranges(reader, stored, block, picks).reshape(list(map(len, self._positions)))
-        self._values = _drawable(cells, fill_values(attributes, name, stored.dtype))
+        variable = attributes, name, stored.dtype
+        self._values = _drawable(cells, fill_values(*variable) + implied_fill(*variable))
         if not free:
             self._history[stored.step] = self._values
         dimensions = attributes.get(f"{name}/{DIMENSIONS}")

@@ -87,7 +87,10 @@ def parse_footer(tail: bytes, file_size: int) -> Footer:
         raise CorruptError("it is too short to hold a BP footer")
     endianness, _, flags, version = tail[-4:]
     if endianness not in _BYTE_ORDERS or not 1 <= version <= 3:
-        raise CorruptError("it does not end in a BP footer; was it cut short, or never closed?")
+        raise CorruptError(
+            "it does not end in a BP footer: it is in a format that no installed engine reads, "
+            "or was cut short or never closed"
+        )
     order = _BYTE_ORDERS[endianness]
     # The first releases of ADIOS 1 did not sign their files.
     tagged = tail.startswith(_TAG)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from operanda.plugin import Kind, Reader, Stored, UsageError, fill_values
+from operanda.plugin import Kind, Reader, Stored, UsageError, fill_values, implied_fill
 from operanda_cli._differences import Difference
 from operanda_cli._listing import type_name
 from operanda_cli._options import Json, KeyFile, Patterns, matching, open_input
@@ -72,8 +72,9 @@ def _compare(
     if not (len(steps) and len(other_steps)):
         problem = f"only in {'A' if len(steps) else 'B'}"
     else:
-        named = fill_values(a.attributes(-1), name, a.find(steps[0], name).dtype)
-        difference.fills = named or ([] if fill is None else [fill])
+        variable = a.attributes(-1), name, a.find(steps[0], name).dtype
+        named = fill_values(*variable) or ([] if fill is None else [fill])
+        difference.fills = named + implied_fill(*variable)
         if len(steps) != len(other_steps):
             problem = f"{len(steps)} steps in A, {len(other_steps)} in B"
     for done, (step, other_step) in enumerate(zip(steps, other_steps, strict=False)):

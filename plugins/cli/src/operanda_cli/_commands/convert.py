@@ -1,8 +1,8 @@
 """`operanda convert`."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -85,13 +85,15 @@ def convert(
     words = rules or []
     pairs = list(zip(words[::2], words[1::2], strict=True))
     check_output(target, force=force, inputs=[source, key_file])
+    if engine is None:
+        _check_suffix(target)
     planner = Planner(operations or [], pairs, portable=portable)
     with open_input(source, reader_spec, key_file) as reader, progress("converting") as advance:
         data = Input(reader, salvage=salvage)
         plans = planner.plans(data)
-        with _output(target, engine, force, [source, key_file]) as writer:
-            copy_steps(data, plans, writer, advance)
-    nbytes, stored_bytes = sum(data.nbytes.values()), _size_on_disk(Path(target))
+        write = partial(copy_steps, data, plans, advance=advance)
+        stored_bytes = _store(write, target, engine, force, [source, key_file])
+    nbytes = sum(data.nbytes.values())
     report: dict[str, Any] = {
         "output": target,
         "steps": len(data.steps),
@@ -107,25 +109,34 @@ def convert(
     (print_json if as_json else _print)(report)
 
 
-@contextmanager
-def _output(
-    target: str, engine: str | None, force: bool, inputs: list[str | None]
-) -> Iterator[Writer]:
+def _store(
+    write: Callable[[Writer], None],
+    target: str,
+    engine: str | None,
+    force: bool,
+    inputs: list[str | None],
+) -> int:
+    """The bytes of all the files that the engine made."""
     if engine and not operanda.engines()[parse_spec(engine)[0]].suffixes:
         # It stores no file, so there is no draft: a stream's readers look for this very name.
         with open_writer(target, engine) as writer:
-            yield writer
-        return
+            write(writer)
+        return 0
     with new_output(target, force=force, inputs=inputs) as draft:
         with open_writer(draft, engine) as writer:
-            yield writer
+            write(writer)
         if force and draft.is_dir() and os.path.isdir(target):
             open_writer(target, engine).close()  # Only the engine knows which old files are its.
+        return sum(file.stat().st_size for file in draft.parent.rglob("*") if file.is_file())
 
 
-def _size_on_disk(path: Path) -> int:
-    files = path.rglob("*") if path.is_dir() else [path]
-    return sum(file.stat().st_size for file in files if file.is_file())
+def _check_suffix(target: str) -> None:
+    """An unknown suffix means BP, but nobody who writes this one wants that."""
+    claimed = (".zarr" in kind.suffixes for kind in operanda.engines().values())
+    if Path(target).suffix.lower() == ".zarr" and not any(claimed):
+        raise UsageError(
+            "no installed engine writes Zarr: use xarray's `to_zarr` with operanda-zarr's codec"
+        )
 
 
 def _print(report: dict[str, Any]) -> None:

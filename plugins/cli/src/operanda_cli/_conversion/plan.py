@@ -11,6 +11,7 @@ from operanda.plugin import (
     Chain,
     Kind,
     MaxError,
+    Operator,
     Stored,
     Summary,
     UsageError,
@@ -18,6 +19,7 @@ from operanda.plugin import (
     coordinate_names,
     fallback_operator,
     fill_values,
+    implied_fill,
 )
 from operanda_cli._conversion.source import Input
 from operanda_cli._options import matches, matching
@@ -72,6 +74,7 @@ class Planner:
                 raise UsageError(f"--var {pattern!r} matches {name!r}, but {refusal}")
             if self._portable and plan.chain:
                 _check_portable(plan.chain, name)
+            _follow_attributes(plan, source, name)
             _keep_fill(plan, source, stored, self._portable)
             if self._portable and plan.chain:
                 _check_portable(plan.chain, name)  # Again: it may be a lossless substitute now.
@@ -117,6 +120,28 @@ def _fit_array(plan: Plan, stored: Stored, is_coordinate: bool) -> None:
     plan.chain = plan.chain.fitted(stored.dtype, shape, lossy=not exact)
 
 
+def _follow_attributes(plan: Plan, source: Input, name: str) -> None:
+    """Mind what readers do to stored values: they scale them, and mask those out of range."""
+    if plan.chain is None or not plan.chain.lossy:
+        return
+    if any(f"{name}/valid_{end}" in source.attributes for end in ("min", "max", "range")):
+        plan.notes.append("a value at the edge of its valid range may move past it")
+    scale = source.attributes.get(f"{name}/scale_factor")
+    if not isinstance(scale, np.ndarray) or scale.size != 1 or not 1 < abs(scale.item()) < math.inf:
+        return
+    stages = [_tightened(stage, abs(scale.item())) for stage in plan.chain.stages]
+    if (chain := Chain(stages)).specs != plan.chain.specs:
+        plan.chain = chain
+        plan.notes.append(f"the bound is divided by its scale_factor of {scale.item():g}")
+    elif not chain.relative:
+        plan.notes.append(f"its scale_factor multiplies the error by {abs(scale.item()):g}")
+
+
+def _tightened(stage: Operator, factor: float) -> Operator:
+    keys = (p.name for p in stage.parameters if p.bound == "abs" and p.name in stage.settings.given)
+    return stage.replace(**{key: stage.settings[key] / factor for key in keys})
+
+
 def _keep_fill(plan: Plan, source: Input, stored: Stored, portable: bool) -> None:
     """See that the cells which the attributes call missing stay exact."""
     chain = plan.chain
@@ -125,14 +150,17 @@ def _keep_fill(plan: Plan, source: Input, stored: Stored, portable: bool) -> Non
     if chain.fill is not None:
         plan.fills = [chain.fill]
         return
-    if portable or len(plan.fills) > 1:
+    implied = implied_fill(source.attributes, stored.name, stored.dtype)
+    plan.fills += [fill for fill in implied if fill not in plan.fills]
+    if portable or implied or len(plan.fills) > 1:
         plan.fills = source.occurring(stored.name, plan.fills)
     if not plan.fills:
         return
     values = " and ".join(str(stored.dtype.type(fill)) for fill in plan.fills)
     if len(plan.fills) == 1 and not portable:
         plan.chain = chain.with_fill(plan.fills[0])
-        plan.notes.append(f"fill value {values}, from its attributes, is kept exact")
+        origin = "NetCDF's default" if plan.fills == implied else "from its attributes"
+        plan.notes.append(f"fill value {values}, {origin}, is kept exact")
         return
     why = f"{'--portable' if portable else 'one mask'} cannot mask the fill value {values}"
     if _bound_spares(chain, source, stored, plan.fills):
