@@ -3,12 +3,13 @@
 from operanda._config.markup import XmlElement, read_xml
 from operanda._dataset import Dataset
 from operanda._devices import as_array, dtype_of, namespace_of
-from operanda._engines.agreement import finishes, shared_failure
+from operanda._engines.agreement import finishes, mpi_has_ended, require_mpi, shared_failure
 from operanda._engines.background import ASYNC_WRITE, BackgroundWriter
 from operanda._engines.collected import CollectedStep
 from operanda._engines.collecting import CollectingWriter
 from operanda._engines.contract import Engine, OpenOptions, Writer
 from operanda._engines.conventions import coordinate_names, fill_values, implied_fill
+from operanda._engines.forking import disown_after_fork
 from operanda._engines.model import (
     DIMENSIONS,
     JOINED,
@@ -151,6 +152,7 @@ __all__ = [
     "byte_view",
     "check_name",
     "coordinate_names",
+    "disown_after_fork",
     "dtype_of",
     "element_type",
     "extremes",
@@ -164,6 +166,7 @@ __all__ = [
     "implied_fill",
     "integers",
     "make_block",
+    "mpi_has_ended",
     "namespace_of",
     "number",
     "open_reader",
@@ -180,6 +183,7 @@ __all__ = [
     "read_xml",
     "real_parts",
     "registered",
+    "require_mpi",
     "run_in_worker",
     "shared_failure",
     "size",

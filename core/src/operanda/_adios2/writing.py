@@ -53,6 +53,7 @@ class WritingEngine(Engine):
         if not self._in_step:
             self._require_open()
             raise StateError(f"no step of {self._path} is open: call `begin_step` first")
+        self._require_mpi("end a step of")
         changed = self._changed_attributes()
         for name, value in changed.items():
             self._writer.put_attribute(name, value)
@@ -119,10 +120,7 @@ class WritingEngine(Engine):
     def close(self, transport_index: int = -1) -> None:
         self._require_open()
         try:
-            if self._parallel and mpi_has_ended():
-                raise StateError(
-                    f"{self._path} cannot be closed after `MPI.Finalize`: close it first"
-                )
+            self._require_mpi("close")
             if not self._in_step and self._owes_a_step():
                 self.begin_step()
             if self._in_step:
@@ -137,6 +135,10 @@ class WritingEngine(Engine):
                 f"{self._path} lacks the attribute {next(iter(late))!r}, which was defined after "
                 "its last step: define attributes before `end_step`"
             )
+
+    def _require_mpi(self, action: str) -> None:
+        if self._parallel and mpi_has_ended():
+            raise StateError(f"cannot {action} {self._path} after `MPI.Finalize`: close it first")
 
     def _abort(self, cause: BaseException) -> None:
         self._retire()

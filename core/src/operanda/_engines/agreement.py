@@ -2,12 +2,16 @@
 
 import sys
 import time
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from operanda import _errors
 from operanda._errors import Error, StateError, StorageError
+
+_before_the_end: list[Callable[[], None]] = []
 
 
 def shared_failure(comm: Any, failure: BaseException | None) -> BaseException | None:
@@ -42,6 +46,35 @@ def mpi_has_ended() -> bool:
     """After `MPI.Finalize`, any other MPI call kills the process."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi is not None and bool(mpi.Is_finalized())
+
+
+def require_mpi(comm: Any, action: str) -> None:
+    """Raise if `action` would use `comm` after `MPI.Finalize`. A `comm` of None always passes."""
+    if comm is not None and mpi_has_ended():
+        raise StateError(f"cannot {action} after `MPI.Finalize`: close all output before it")
+
+
+def before_mpi_ends(call: Callable[[], None]) -> None:
+    """Have `MPI.Finalize` start with `call`, unless it is cancelled. The latest goes first."""
+    _watch_mpi()
+    _before_the_end.append(call)
+
+
+def cancel_before_mpi_ends(call: Callable[[], None]) -> None:
+    if call in _before_the_end:
+        _before_the_end.remove(call)
+
+
+@cache
+def _watch_mpi() -> None:
+    from mpi4py import MPI
+
+    def run_all(*_: object) -> None:
+        while _before_the_end:
+            _before_the_end.pop()()
+
+    # MPI deletes the attributes of COMM_SELF first, while all of its calls still work.
+    MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=run_all), True)
 
 
 def finishes(request: Any, seconds: float) -> bool:

@@ -6,13 +6,22 @@ import atexit
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from operanda._engines.agreement import finishes, shared_failure
+from operanda._engines.agreement import (
+    before_mpi_ends,
+    cancel_before_mpi_ends,
+    finishes,
+    mpi_has_ended,
+    require_mpi,
+    shared_failure,
+)
 from operanda._engines.contract import Writer
 from operanda._engines.model import Block
 from operanda._engines.scheduler import Lane, Scheduler
+from operanda._engines.urging import Urging
 from operanda._errors import Error, StateError, warn
 from operanda._parameters import Parameter
 from operanda._types import Array, AttributeValue, as_attribute
@@ -56,6 +65,7 @@ class BackgroundWriter(Writer):
         Of the writers that share `scheduler`, the one with the higher `priority` goes first. A step
         is finished by the end of the iteration that comes `iterations` after its own.
         """
+        require_mpi(comm, "open a writer")
         self._scheduler = scheduler or Scheduler()
         threaded = comm is None or _mpi_takes_threads()
         self._program_comm: Any = None if comm is None else comm.Dup()
@@ -69,8 +79,18 @@ class BackgroundWriter(Writer):
         self._failure: BaseException | None = None
         self._closed = False
         self._process = os.getpid()
-        self._lane = Lane(self._scheduler, priority, iterations, threaded=threaded)
+        self._calls_queued = self._calls_made = 0  # The collective ones.
+        self._urging = None if comm is None else Urging(comm)
+        urged = None if comm is None else self._is_urged
+        self._lane = Lane(self._scheduler, priority, iterations, threaded=threaded, urged=urged)
         atexit.register(self._finish_at_exit)
+        if comm is not None:
+            before_mpi_ends(self._finish_with_mpi)
+
+    @property
+    def failure(self) -> BaseException | None:
+        """The thread's error, which under MPI is not raised before the next collective call."""
+        return self._failure
 
     def begin_step(self) -> None:
         self._queue(self._inner.begin_step)
@@ -105,6 +125,8 @@ class BackgroundWriter(Writer):
     def wait(self) -> None:
         """Wait until this rank has written all that it was given. Not collective."""
         self.check()
+        if self._urging and not self._lane.empties(_PATIENCE_SECONDS):
+            self._urging.ask(self._calls_queued)
         self._lane.wait()
         self.check()
 
@@ -122,7 +144,7 @@ class BackgroundWriter(Writer):
             self._release()
 
     def abort(self, cause: BaseException) -> None:
-        if self._is_open():
+        if self._is_open() and not (self._program_comm is not None and mpi_has_ended()):
             self._agree(cause)
             self._shut_down(cause)
 
@@ -142,8 +164,13 @@ class BackgroundWriter(Writer):
                 finishes(comm.Ibarrier(), math.inf)
                 self._failure = shared_failure(comm, self._failure)
             self._attempt(call)
+            self._calls_made += 1
 
+        self._calls_queued += 1
         self._lane.add(together, collective=comm is not None)
+
+    def _is_urged(self) -> bool:
+        return self._urging is not None and self._urging.wanted() > self._calls_made
 
     def _attempt(self, call: Callable[[], None]) -> None:
         if self._failure is None:
@@ -171,6 +198,7 @@ class BackgroundWriter(Writer):
                 "closed" if self._closed else "open in the parent process, which alone may write"
             )
             raise StateError(f"the writer is {state}")
+        require_mpi(self._program_comm, "write")
 
     def _check_together(self) -> None:
         self._require_open()
@@ -190,7 +218,10 @@ class BackgroundWriter(Writer):
     def _release(self) -> None:
         self._closed = True
         atexit.unregister(self._finish_at_exit)
+        cancel_before_mpi_ends(self._finish_with_mpi)
         self._lane.stop()
+        if self._urging:
+            self._urging.close()
         del self._lane, self._scheduler  # A closed writer must not keep the buffer's memory alive.
         self._free_comms()
 
@@ -202,6 +233,14 @@ class BackgroundWriter(Writer):
     def _finish_at_exit(self) -> None:
         if self._lane.running:
             self.wait()
+
+    def _finish_with_mpi(self) -> None:
+        """Commit the ended steps while that is possible. An error raised here would end the job."""
+        if self._lane.running:
+            self._lane.stop()
+        if self._is_open() and self._failure is not None:
+            with suppress(Warning):
+                warn(f"a step was lost before `MPI.Finalize`: {self._failure}")
 
 
 def _mpi_takes_threads() -> bool:

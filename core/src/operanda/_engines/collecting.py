@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from operanda._engines.agreement import mpi_has_ended, require_mpi
 from operanda._engines.collected import CollectedStep, Put
 from operanda._engines.contract import OpenOptions, Writer
+from operanda._engines.forking import disown_after_fork
 from operanda._engines.model import Block, Kind
 from operanda._engines.spool import SLAB_BYTES, Spool
 from operanda._errors import Error, SelectionError, StateError, StorageError, UnsupportedError
@@ -29,14 +31,16 @@ class CollectingWriter(Writer):
     def __init__(self, path: str, options: OpenOptions, buffer_bytes: int) -> None:
         self.path = path
         comm = options.comm
+        require_mpi(comm, f"open {path}")
         self._comm: Any = comm.Dup() if comm is not None and comm.Get_size() > 1 else None
         self._rank = comm.Get_rank() if self._comm else 0
         self._others = list(range(1, comm.Get_size())) if self._comm else []
         self._spool = Spool(path, buffer_bytes)
         self._puts: list[Put] = []
         self._changed: dict[str, AttributeValue] = {}
-        self._closed = False
+        self._closed = self._inherited = False
         self._deserted: Error | None = None
+        disown_after_fork(self)
         self.first_step = self._step = self._together("open", lambda *_: self.open_output())
 
     @abstractmethod
@@ -57,7 +61,13 @@ class CollectingWriter(Writer):
     def close_output(self, changed: Mapping[str, AttributeValue]) -> None:
         """Write the attributes that came after the last step, and close."""
 
+    def disown(self) -> None:
+        """In a forked child. Extend it if merely dropping the output would write to it."""
+        if not self._closed:
+            self._closed = self._inherited = True
+
     def put(self, block: Block, data: Array) -> None:
+        self._require_open()
         if block.kind is Kind.GLOBAL_ARRAY and data.size:
             axes = zip(block.start, block.extent, block.shape, strict=True)
             if any(first + count > extent for first, count, extent in axes):
@@ -73,8 +83,7 @@ class CollectingWriter(Writer):
         self._changed[name] = value
 
     def end_step(self) -> None:
-        if self._closed:
-            raise StateError(f"{self.path} is closed")
+        self._require_open()
         try:
             self._together(
                 "end a step",
@@ -106,13 +115,18 @@ class CollectingWriter(Writer):
             return
         self._closed = True
         self._drop_step()
-        if self._comm:
+        if self._comm and not mpi_has_ended():
             farewell = _Aborted(f"rank {self._rank} stopped writing {self.path}: {cause!r:.500}")
             for rank in [0] if self._rank else self._others:
                 _farewells.append(self._comm.isend(farewell, rank))
         if not self._rank:
             with suppress(Error, OSError):
                 self.close_output({})
+
+    def _require_open(self) -> None:
+        if self._closed:
+            state = "open in the parent process, which alone may write to it"
+            raise StateError(f"{self.path} is {state if self._inherited else 'closed'}")
 
     def _drop_step(self) -> None:
         self._puts = []
@@ -122,6 +136,7 @@ class CollectingWriter(Writer):
         self, action: str, work: Callable[[list[Put], dict[str, AttributeValue]], Any]
     ) -> Any:
         """The result of `work`, done by rank 0 on the puts and attributes of all ranks."""
+        require_mpi(self._comm, f"write {self.path}")
         if self._deserted:
             raise self._deserted
         if self._rank:

@@ -18,6 +18,8 @@ from operanda._types import Array, DType
 _SMALLEST_CHARGE = 1024
 # From this size on, fresh memory costs several times the copy into it, so it is used again.
 _SMALLEST_SPARE = 2**20
+# How often a lane that is held back looks whether another rank waits for it.
+_POLL_SECONDS = 0.02
 
 
 class Scheduler:
@@ -123,8 +125,16 @@ class Lane:
     """
 
     def __init__(
-        self, scheduler: Scheduler, priority: int, iterations: int | None, *, threaded: bool
+        self,
+        scheduler: Scheduler,
+        priority: int,
+        iterations: int | None,
+        *,
+        threaded: bool,
+        urged: Callable[[], bool] | None = None,
     ) -> None:
+        """`urged` tells whether another rank waits for the next task, which then runs at once."""
+        self._urged = urged
         self.priority = priority
         self._iterations = math.inf if iterations is None else iterations
         self._scheduler, self._changed = scheduler, scheduler._changed
@@ -174,6 +184,11 @@ class Lane:
                 with self.awaited():
                     self._changed.wait_for(lambda: not self._tasks or enough())
 
+    def empties(self, seconds: float) -> bool:
+        """Wait at most `seconds`, and tell whether no task is left."""
+        with self._changed, self.awaited():
+            return self._changed.wait_for(lambda: not self._tasks, seconds)
+
     def finish_due(self) -> None:
         self.wait(lambda: self._tasks[0].due >= self._scheduler._iteration)
 
@@ -198,13 +213,24 @@ class Lane:
     def _work(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._stopped or self._may_run())
+                self._changed.wait_for(lambda: self._stopped or self._tasks)
                 if self._stopped:
                     return
+            self._await_turn()
             self._tasks[0].run()
             with self._changed:
                 self._let_go(self._tasks.popleft().held)
                 self._changed.notify_all()
+
+    def _await_turn(self) -> None:
+        while True:
+            with self._changed:
+                if self._may_run():
+                    return
+            if self._urged and self._urged():
+                return
+            with self._changed:
+                self._changed.wait_for(self._may_run, _POLL_SECONDS if self._urged else None)
 
     def _let_go(self, held: Array | None) -> None:
         if held is not None:
