@@ -2,12 +2,14 @@
 
 import os
 import sys
+import tempfile
 from abc import abstractmethod
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import IO, Any
 
 import h5py
+from h5py._objects import phil
 
 from operanda.plugin import (
     Array,
@@ -16,6 +18,7 @@ from operanda.plugin import (
     CollectedStep,
     CollectingWriter,
     OpenOptions,
+    mpi_has_ended,
 )
 from operanda_hdf5._chunks import ChunkWriter
 from operanda_hdf5._files import translated
@@ -30,6 +33,8 @@ class FileWriter(CollectingWriter):
         self.chunks = ChunkWriter(path, options.settings["ChunkSize"])
         self.file: Any = None
         self._append = options.append
+        self._shares = options.comm is not None and not mpi_has_ended() and options.comm.size > 1
+        self._descriptor: tuple[int, os.stat_result] | None = None
         super().__init__(path, options, options.settings["MaxBufferSize"])
 
     @abstractmethod
@@ -50,29 +55,78 @@ class FileWriter(CollectingWriter):
     def finish(self, changed: Mapping[str, AttributeValue]) -> None: ...
 
     def open_output(self) -> int:
-        with translated(self.path, writing=True):
+        with self._changing():
             exists = os.path.isfile(self.path)
             if exists and self._append:
-                self.file = h5py.File(self.path, "r+", **_FILE_OPTIONS)
+                self._open("r+")
                 try:
                     return self.resume()
                 except BaseException:
                     self.file.close()
+                    self._descriptor = None
                     raise
             if exists and os.access(self.path, os.W_OK):
                 # HDF5 refuses to replace a file that is being read, but only after emptying it.
                 with suppress(PermissionError):
                     os.unlink(os.path.realpath(self.path))
-            self.file = h5py.File(self.path, "w", track_order=True, **_FILE_OPTIONS)
+            self._open("w", track_order=True)
             self.start()
             self.file.flush()
             return 0
+
+    def _open(self, mode: str, **options: object) -> None:
+        self.file = h5py.File(self.path, mode, **options, **_FILE_OPTIONS)
+        if sys.platform != "win32" and self.file.driver == "sec2":
+            descriptor = self.file.id.get_vfd_handle()
+            self._descriptor = descriptor, os.fstat(descriptor)
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Under MPI a rank may read between changes: it cannot have the file closed on its own."""
+        if self._shares and not self._lock("LOCK_EX"):
+            self._lock("LOCK_SH")  # A reader is in the way, and the attempt gave up our lock.
+        try:
+            with translated(self.path, writing=True):
+                yield
+        finally:
+            if self._shares:
+                self._lock("LOCK_SH")  # Which still keeps a second writer out.
+
+    def _lock(self, kind: str) -> bool:
+        if self._descriptor:
+            import fcntl
+
+            with suppress(OSError):
+                fcntl.flock(self._descriptor[0], getattr(fcntl, kind) | fcntl.LOCK_NB)
+                return True
+        return False
+
+    def disown(self) -> None:
+        """HDF5 closes its files at exit, and would write the child's stale view over the file."""
+        super().disown()
+        held, self._descriptor = self._descriptor, None
+        if not held:
+            return
+        descriptor, status = held
+        with suppress(OSError):
+            # Another thread may have just closed it, and its number be in use again.
+            if os.path.samestat(os.fstat(descriptor), status):
+                with _stand_in() as scratch:
+                    os.dup2(scratch.fileno(), descriptor, inheritable=False)
+                self._forget_file()
+
+    def _forget_file(self) -> None:
+        """Or else HDF5 would serve the child's own readers from the handle that leads nowhere."""
+        if phil.acquire(False):  # An old h5py lets a thread that the child lacks keep its lock.
+            with suppress(Exception):
+                self.file.close()
+            phil.release()
 
     def accept(self, block: Block, data: Array) -> Plan:
         return plan_of(block, data)
 
     def commit(self, step: CollectedStep) -> None:
-        with translated(self.path, writing=True):
+        with self._changing():
             try:
                 self.write_step(step)
                 self.file.flush()
@@ -86,15 +140,16 @@ class FileWriter(CollectingWriter):
     def close_output(self, changed: Mapping[str, AttributeValue]) -> None:
         if self.file:
             with translated(self.path, writing=True), self.file:
-                self.finish(changed)
-                self.file.flush()
-                _unlock(self.file)
+                with self._changing():
+                    self.finish(changed)
+                    self.file.flush()
+                self._lock("LOCK_UN")  # A child that is just being forked must not keep it.
+            self._descriptor = None
 
 
-def _unlock(file: Any) -> None:
-    """Closing alone would leave HDF5's lock in place for as long as a forked child lives."""
-    if sys.platform != "win32" and file.driver == "sec2":
-        import fcntl
-
-        with suppress(OSError):
-            fcntl.flock(file.id.get_vfd_handle(), fcntl.LOCK_UN)
+def _stand_in() -> IO[bytes]:
+    """Closing in the middle of a step sets the file's length, which the null device refuses."""
+    try:
+        return tempfile.TemporaryFile()
+    except OSError:
+        return open(os.devnull, "r+b")

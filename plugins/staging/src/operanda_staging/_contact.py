@@ -97,6 +97,10 @@ class Announcement:
             os.unlink(draft)
             raise
 
+    def disown(self) -> None:
+        """Give up a forked child's share in the lock, which would hide the writer's death."""
+        os.close(self._descriptor)
+
     def withdraw(self) -> None:
         with suppress(OSError):
             if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):

@@ -17,6 +17,7 @@ from operanda.plugin import (
     StateError,
     StorageError,
     Writer,
+    disown_after_fork,
     warn,
 )
 from operanda_staging._addresses import HOW_TO_GET_KEYS, Contact, Endpoint, is_loopback
@@ -42,7 +43,8 @@ class StagingWriter(Writer):
         self._new_attributes: dict[str, AttributeValue] = {}
         self._attributes: dict[str, AttributeValue] = {}
         self._packed_attributes = pack_attributes({})
-        self._closed = False
+        self._closed = self._inherited = False
+        self._announcement: Announcement | None = None
         self._ranks = ranks = Ranks(options.comm)
         self._resources = ExitStack()
         with self._resources:
@@ -58,16 +60,24 @@ class StagingWriter(Writer):
             places = ranks.gather((socket.gethostname(), self._server.endpoint))
             ranks.first(lambda: self._announce(places, token))
             self._resources = self._resources.pop_all()
+        disown_after_fork(self)
+
+    def disown(self) -> None:
+        """A forked child has no serving thread, and must not take the contact file away."""
+        if not self._closed:
+            self._closed = self._inherited = True
+            if self._announcement:
+                self._announcement.disown()
 
     def put(self, block: Block, data: Array) -> None:
+        self._require_open()
         self._draft.put(block, data)
 
     def put_attribute(self, name: str, value: AttributeValue) -> None:
         self._new_attributes[name] = value
 
     def end_step(self) -> None:
-        if self._closed:
-            raise StateError(f"the stream {self._name} is closed")
+        self._require_open()
         draft, self._draft = self._draft, Draft(self._warnings)
         with self._ending_on_failure():
             manifest = self._ranks.each(lambda: _within_limit(draft.manifest(), "metadata"))
@@ -96,6 +106,11 @@ class StagingWriter(Writer):
             finally:
                 self._fail(cause)
 
+    def _require_open(self) -> None:
+        if self._closed:
+            state = "open in the parent process, which alone may write to it"
+            raise StateError(f"the stream {self._name} is {state if self._inherited else 'closed'}")
+
     @contextmanager
     def _ending_on_failure(self) -> Iterator[None]:
         """For errors that every rank raises together, after which none may wait for another."""
@@ -121,10 +136,10 @@ class StagingWriter(Writer):
             )
         self._server.welcome = json.dumps([str(endpoint) for endpoint in endpoints]).encode()
         try:
-            announcement = Announcement(self._name, Contact(endpoints[0], token))
+            self._announcement = Announcement(self._name, Contact(endpoints[0], token))
         except OSError as error:
             raise StorageError.of(f"write the contact file of {self._name}", error) from error
-        self._resources.callback(announcement.withdraw)
+        self._resources.callback(self._announcement.withdraw)
 
     def _gather_attributes(self) -> dict[str, AttributeValue]:
         """The changes since the last step. Where ranks disagree, the lowest wins."""

@@ -10,7 +10,10 @@ from operanda.plugin import (
     OpenOptions,
     Parameter,
     ParameterError,
+    StateError,
     Writer,
+    disown_after_fork,
+    require_mpi,
     warn,
 )
 from operanda_trigger._actions import ALLOW_VARIABLE, Event, address, command, commands_allowed
@@ -45,6 +48,7 @@ class TriggerEngine(Engine):
         run, notice = settings["Command"], settings["Socket"]
         if not run and not notice:
             raise ParameterError("engine trigger needs Command=… or Socket=…")
+        require_mpi(options.comm, "open a trigger")
         if options.comm is not None and options.comm.rank > 0:
             return _TriggerWriter(path, [], options)
         if run and not commands_allowed():
@@ -65,6 +69,11 @@ class _TriggerWriter(Writer):
         self._triggers, self._comm = triggers, options.comm
         self._names: set[str] = set()
         self._steps = 0
+        self._inherited = False
+        disown_after_fork(self)
+
+    def disown(self) -> None:
+        self._inherited = True
 
     def put(self, block: Block, data: Array) -> None:
         self._names.add(block.name)
@@ -73,6 +82,9 @@ class _TriggerWriter(Writer):
         pass
 
     def end_step(self) -> None:
+        if self._inherited:
+            raise StateError("the trigger is open in the parent process, which alone may fire it")
+        require_mpi(self._comm, "end a step")
         # The gather also holds rank 0 back until every rank has finished the step.
         names = [self._names] if self._comm is None else self._comm.gather(self._names)
         for trigger in self._triggers:

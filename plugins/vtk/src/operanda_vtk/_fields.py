@@ -71,14 +71,17 @@ class Kept:
     """A copy of a mesh's variable in a scratch file, for the steps that do not write it again."""
 
     def __init__(self, fields: list[Field], folder: Path) -> None:
-        self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - its owner closes it
+        # No buffer: a forked child would flush its copy, and move the position that both share.
+        self.file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115 - the owner closes
         self.fields = [self._copy(field) for field in fields]
 
     def _copy(self, field: Field) -> Field:
         name, shape, dtype, _ = field
         offset = self.file.tell()
         for part in field.parts():
-            self.file.write(byte_view(part))
+            rest = byte_view(part)
+            while rest:
+                rest = rest[self.file.write(rest) :]
         strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
 
         def read(start: Shape, count: Shape) -> Array:

@@ -129,6 +129,12 @@ class SharedStream(OwnStream):
             self._group.Free()
         super().close()
 
+    def disown(self) -> None:
+        """A forked child would flush its copy of the spool's buffer into the parent's step."""
+        if not self._spool.closed and self._spool.name is not None:
+            with open(os.devnull, "r+b") as nowhere:
+                os.dup2(nowhere.fileno(), self._spool.fileno(), inheritable=False)
+
     def _new_spool(self) -> SpooledTemporaryFile[bytes]:
         # Beside the data: a compute node's own temporary folder is often memory.
         return SpooledTemporaryFile(dir=os.path.dirname(self._file.path))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from operanda.plugin import LimitError, StateError, shared_failure
+from operanda.plugin import LimitError, StateError, mpi_has_ended, require_mpi, shared_failure
 from operanda_bp._writing.merging import Contribution
 
 Value = TypeVar("Value")
@@ -22,6 +22,7 @@ class Call(IntEnum):
 
 class Team:
     def __init__(self, comm: Any) -> None:
+        require_mpi(comm, "open a data set")
         # Our own communicator, so that our messages never meet the program's.
         self.comm: Any = None if comm is None else comm.Dup()
         self.rank: int = 0 if comm is None else comm.rank
@@ -29,6 +30,9 @@ class Team:
 
     def agree(self, call: Call, failure: BaseException | None, wish: bool = False) -> bool:
         """Raise on every rank if any has failed. Returns whether any has the `wish`."""
+        if failure is not None and mpi_has_ended():
+            raise failure
+        require_mpi(self.comm, "write a data set")
         if self.size > 1:
             from mpi4py import MPI
 
@@ -69,9 +73,6 @@ class Team:
         return parts
 
     def disband(self) -> None:
-        if self.comm is not None:
-            from mpi4py import MPI
-
-            if not MPI.Is_finalized():
-                self.comm.Free()
+        if self.comm is not None and not mpi_has_ended():
+            self.comm.Free()
         self.comm, self.size = None, 1

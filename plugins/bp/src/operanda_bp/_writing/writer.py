@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from operanda.plugin import (
     as_array,
     as_attribute,
     check_name,
+    disown_after_fork,
     dtype_of,
 )
 from operanda_bp._format.attributes import pack_attributes
@@ -40,7 +40,6 @@ from operanda_bp._writing.team import Call, Team
 
 # Small arrays wait for the end of the step, up to this many bytes.
 _LARGEST_BATCH = 2**24
-_WRITERS: "WeakSet[BP5Writer]" = WeakSet()
 
 
 class BP5Writer(Writer):
@@ -54,7 +53,7 @@ class BP5Writer(Writer):
         self._admitted: dict[str, tuple[Block, Signature, int]] = {}
         """Each variable's last block, and its size if it is of the kind that waits; else -1."""
         self._closed = self._inherited = False
-        _WRITERS.add(self)
+        disown_after_fork(self)
         try:
             past = self._open(options)
         except BaseException:
@@ -255,6 +254,8 @@ class BP5Writer(Writer):
             self._admitted.clear()
             if self._journal:
                 self._journal.disown()
+            if isinstance(stream := getattr(self, "_stream", None), SharedStream):
+                stream.disown()
 
     def _attempt(self, job: Callable[[], None]) -> BaseException | None:
         """The job's error is returned, because the other ranks must hear of it."""
@@ -272,14 +273,6 @@ class BP5Writer(Writer):
         if self._closed:
             state = "open in the parent process, which alone may write to it"
             raise StateError(f"{self._folder} is {state if self._inherited else 'closed'}")
-
-
-def _disown_all() -> None:
-    for writer in _WRITERS:
-        writer.disown()
-
-
-os.register_at_fork(after_in_child=_disown_all)
 
 
 def _value_bytes(block: Block, data: Any) -> bytes:
