@@ -15,9 +15,12 @@ from operanda.plugin import (
     Block,
     Error,
     Scheduler,
+    StateError,
     StorageError,
     Writer,
+    mpi_has_ended,
     open_writer,
+    require_mpi,
     shared_failure,
 )
 from operanda_groups._methods import Route
@@ -87,6 +90,7 @@ class Output:
 
     def commit(self, gather: Callable[[], Step]) -> None:
         """Write the step that `gather` gives through every method. Collective."""
+        self._require_mpi("end a step")
         failure = self._failure
         if failure is None:
             try:
@@ -101,8 +105,9 @@ class Output:
         try:
             self._direct.end_step()
             if self._background:
-                _put_step(self._background, step)
-                self._background.end_step()
+                with _naming_keepers("the latest step", self._direct.routes):
+                    _put_step(self._background, step)
+                    self._background.end_step()
         except BaseException as error:
             self._abort(error)
             raise
@@ -111,31 +116,44 @@ class Output:
     def drop_step(self, cause: BaseException) -> None:
         """Collective, and the counterpart of `commit` on the ranks that had no error."""
         if not self.closed:
-            shared_failure(self._comm, cause)
+            if not self._outlived_mpi():
+                shared_failure(self._comm, cause)
             self._abort(cause)
 
     def check(self) -> None:
         """Raise an error that the thread has had."""
-        if self._background and not self.closed:
+        if self._background and not self.closed and not self._outlived_mpi():
             with self._closing_on_error():
                 self._background.check()
 
     def wait(self) -> None:
+        """Wait until the ended steps can be read. Not collective."""
         if self._background:
-            with self._closing_on_error():
-                self._background.wait()
+            if not self._outlived_mpi():
+                with self._closing_on_error():
+                    self._background.wait()
+            if (failure := self._background.failure) is not None:
+                raise StateError(f"the latest step cannot be read, as it was lost: {failure}")
 
     def close(self) -> None:
         if not self.closed:
+            self._require_mpi("close a group's output")
             with self._closing_on_error():
                 for writer in self._writers:
                     writer.close()
             self._release()
 
+    def _outlived_mpi(self) -> bool:
+        return self._comm is not None and mpi_has_ended()
+
+    def _require_mpi(self, action: str) -> None:
+        with self._closing_on_error():
+            require_mpi(self._comm, action)
+
     def _release(self) -> None:
         self.closed = True
         self._scheduler.release(self._lent)
-        if self._comm is not None:
+        if self._comm is not None and not mpi_has_ended():
             self._comm.Free()
 
     @contextmanager
@@ -155,7 +173,8 @@ class Output:
     def _abort(self, cause: BaseException) -> None:
         self.ended_by = cause
         try:
-            _abort_all(self._writers, cause)
+            if not self._outlived_mpi():  # An engine may need MPI even to abort.
+                _abort_all(self._writers, cause)
         finally:
             self._release()
 
@@ -174,7 +193,7 @@ class _Methods(Writer):
     """Several engines' writers as one. Each commits a step before the next one does."""
 
     def __init__(self, routes: Sequence[Route], append: bool, comm: Any, first_step: int) -> None:
-        self.first_step = first_step
+        self.first_step, self.routes = first_step, routes
         self._writers: dict[Writer, str] = {}
         for route in routes:
             try:
@@ -206,7 +225,13 @@ class _Methods(Writer):
         self._each(lambda writer: writer.put_attribute(name, value))
 
     def end_step(self) -> None:
-        self._each(lambda writer: writer.end_step())
+        for done, (writer, place) in enumerate(self._writers.items()):
+            with _naming_keepers("the step", self.routes[:done]):
+                try:
+                    writer.end_step()
+                except Error as error:
+                    error.within(place)
+                    raise
 
     def close(self) -> None:
         self._each(lambda writer: writer.close())
@@ -215,6 +240,21 @@ class _Methods(Writer):
     def abort(self, cause: BaseException) -> None:
         writers, self._writers = list(self._writers), {}
         _abort_all(writers, cause)
+
+
+@contextmanager
+def _naming_keepers(step: str, committed: Sequence[Route]) -> Iterator[None]:
+    """A committed step cannot be taken back, so an error must say where it is."""
+    try:
+        yield
+    except BaseException as error:
+        if names := [f"{r.method.name} ({r.path})" for r in committed if r.engine.name != "null"]:
+            note = f"{step} was already committed by {', '.join(names)}"
+            if isinstance(error, Error):
+                error.args = (f"{error}; {note}",)
+            else:
+                error.add_note(note)
+        raise
 
 
 def _open(route: Route, append: bool, comm: Any) -> Writer:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from operanda.plugin import STRING, Array, Kind, Reader, StateError, Stored, UsageError
+from operanda.plugin import STRING, Array, Kind, Reader, StateError, Stored, UsageError, require_mpi
 from operanda_groups._handle import Handle
 from operanda_groups._layout import in_stored_order, layout_of
 from operanda_groups._model import Group, Var
@@ -44,6 +44,7 @@ class ReadingHandle(Handle):
         raise StateError(f"group {self.group.name!r} is open for reading: write only its scalars")
 
     def _use_communicator(self, comm: Any) -> None:
+        require_mpi(comm, "read with a communicator")
         self._rank: int = 0 if comm is None else comm.rank
         self._ranks: int = 1 if comm is None else comm.size
 

@@ -17,7 +17,9 @@ from operanda.plugin import (
     StateError,
     UnsupportedError,
     UsageError,
+    disown_after_fork,
     open_reader,
+    require_mpi,
     suggestion,
 )
 from operanda_groups._handle import Handle
@@ -41,6 +43,7 @@ class Session:
     """
 
     def __init__(self, config: str | os.PathLike[str], comm: Any = None) -> None:
+        require_mpi(comm, "call init")
         self._groups, self._buffer = load(config)
         self._comm = comm
         self._sharing_ranks = ranks_on_node(comm) if self._buffer.free_share else 1
@@ -50,11 +53,23 @@ class Session:
         self._outputs: dict[Group, Output] = {}
         self._handles: dict[Group, WritingHandle] = {}
         self._streams: dict[str, tuple[Reader, int]] = {}
-        self._process = os.getpid()
+        self._parents_outputs: list[Output] = []
+        self._parents_streams: list[tuple[Reader, int]] = []
         self.finalized = False
         if not self._buffer.on_call:
             self.allocate_buffer()
         atexit.register(self._finalize_at_exit)
+        disown_after_fork(self)
+
+    def disown(self) -> None:
+        """A forked child starts with nothing open, and leaves its parent's outputs alone."""
+        for handle in self._handles.values():
+            handle.disown()
+        self._parents_outputs += [output for output in self._outputs.values() if not output.closed]
+        self._parents_streams += self._streams.values()  # Kept, so that nothing closes them.
+        self._outputs, self._handles, self._streams = {}, {}, {}
+        # The old one's lock may be held by a thread that the child lacks.
+        self._scheduler = Scheduler(self._scheduler.capacity)
 
     @property
     def buffer_bytes(self) -> int:
@@ -89,10 +104,16 @@ class Session:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise UsageError(f"{path!r} is not a usable path")
         routes = routes_of(group, os.fspath(path))
+        require_mpi(self._comm if comm is None else comm, f"open group {group.name!r}")
         if mode == "r":
             return self._open_to_read(group, routes, self._comm if comm is None else comm, step)
         if self._is_writing(group):
             raise StateError(f"group {group.name!r} is already open: close that step first")
+        taken = {route.path for output in self._parents_outputs for route in output.routes}
+        if clash := next((route for route in routes if route.path in taken), None):
+            raise StateError(
+                f"{clash.path} is open in the parent process, which alone may write to it"
+            )
         if group not in self._chains:
             self._chains[group] = {var: chain_of(var) for var in group.vars.values()}
         self.allocate_buffer()
@@ -164,7 +185,7 @@ class Session:
 
     def _finalize_at_exit(self) -> None:
         # Under MPI, one rank's exit is no sign that the others are ready to close.
-        if os.getpid() == self._process and all(o.comm is None for o in self._outputs.values()):
+        if all(o.comm is None for o in self._outputs.values()):
             self._finalize(StateError("the program ended"), together=False)
 
     def _check(self) -> None:
@@ -178,6 +199,7 @@ class Session:
 
     def _output(self, group: Group, routes: list[Route], append: bool, comm: Any) -> Output:
         comm = self._comm if comm is None else comm
+        require_mpi(comm, f"open group {group.name!r}")
         comm = None if comm is None or comm.size == 1 else comm
         old = self._outputs.get(group)
         continues = append or not any(route.makes_file for route in routes)
@@ -219,7 +241,8 @@ class Session:
         if not route.makes_file:
             return ReadingHandle(group, *self._next_of_stream(route), comm, lambda: None)
         for holder, output in self._holders([route]).items():
-            if output.comm in (None, comm) and not self._is_writing(holder):
+            # Closing is collective, and this rank may be the only one that reads.
+            if output.comm is None and not self._is_writing(holder):
                 output.close()
             else:
                 output.wait()

@@ -51,6 +51,21 @@ class WritingHandle(Handle):
         self._pending: list[_Pending] = []
         self._unsized: dict[Var, list[_Pending]] = {}
         self._held: list[Array] = []
+        self._inherited = False
+
+    def disown(self) -> None:
+        self._inherited = True
+
+    def _require_own(self) -> None:
+        if self._inherited:
+            raise StateError(
+                f"this step of {self.group.name!r} is open in the parent process, "
+                "which alone may write to it"
+            )
+
+    def _var(self, name: str) -> Var:
+        self._require_own()
+        return super()._var(name)
 
     def connect(self, comm: Any = None) -> Output:
         self._output = self._output or self._connect(comm)
@@ -126,6 +141,10 @@ class WritingHandle(Handle):
         return Step([*blocks, *map(self._resolved, self._pending)], attributes)
 
     def _finish(self, cause: BaseException | None) -> None:
+        if cause is None:
+            self._require_own()
+        elif self._inherited:
+            return
         try:
             if cause is None:
                 output = self.connect()
