@@ -41,6 +41,7 @@ for number, stream in enumerate(streams):
     refused(stream.end_step)
     refused(stream.close)
     refused(lambda: opened(number + 10, engines[number]))
+refused(lambda: opened(99, "bp4"))
 """
     mpiexec(2, PRELUDE + program, cwd=tmp_path, timeout=90)
     for number in range(4):

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from operanda._engines.agreement import require_mpi
 from operanda._engines.contract import Engine, OpenOptions, Writer
 from operanda._engines.reader import Reader
 from operanda._errors import Error, StorageError, path_text
@@ -30,6 +31,7 @@ def open_writer(
 ) -> Writer:
     """A writer of `engine`, a name or spec; by default of the engine that the suffix suggests."""
     target = path_text(path)
+    require_mpi(comm, f"open {target}")
     chosen, settings, _ = _set_up(target, engine, parameters, lenient, exists=append)
     try:
         return chosen.writer(target, OpenOptions(settings, comm, append=append))
