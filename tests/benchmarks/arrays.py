@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import peers
 import race
-from measuring import apart, best, milliseconds, remove, seconds, stored_bytes, table
+from measuring import ROUNDS, apart, best, milliseconds, remove, seconds, stored_bytes, table
 
 FERRET = Path("/usr/share/ferret-vis/data")
 PEERS = {
@@ -41,15 +41,12 @@ def measure(scratch, field, peer, codec, bound, fill):
     data, path = np.load(f"{scratch}/{field}.npy"), f"{scratch}/out.bp"
     write, read = getattr(peers, peer)(path, codec, bound, fill, data)
     result = {"write": best(lambda: write(data), lambda: remove(path))}
-    result["read"] = result["slice"] = result["corner"] = best(lambda: read(()))
+    result["read"] = result["slice"] = best(lambda: read(()))
     if peer not in ("library", "write"):
         rng, count = np.random.default_rng(0), np.minimum(data.shape, 32)
         starts = rng.integers(0, np.array(data.shape) - count + 1, (41, data.ndim))
         boxes = [tuple(map(slice, start.tolist(), (start + count).tolist())) for start in starts]
         result["slice"] = statistics.median(seconds(lambda b=box: read(b)) for box in boxes)
-        if data.shape == race.SHAPE:
-            corner = tuple(slice(s, s + n) for s, n in zip(*race.CORNER, strict=True))
-            result["corner"] = best(lambda: read(corner))
     size = len(write(data)) if peer == "library" else stored_bytes(path)
     known = ... if fill is None else data != fill
     error = np.abs(read(()).astype("f8") - data)[known].max()
@@ -57,17 +54,28 @@ def measure(scratch, field, peer, codec, bound, fill):
     return result | {"ratio": data.nbytes / size, "error": float(error)}
 
 
+def measure_ceiling(scratch, bound):
+    return best(peers.ceiling(bound, np.load(f"{scratch}/turbulence.npy")))
+
+
 def run(scratch):
-    results, rows = {}, []
+    results, rows, ceilings = {}, [], []
     for field, fill, codecs in fields(scratch):
         for codec, bound in codecs.items():
-            for peer in ("operanda", *PEERS[codec]):
-                found = apart(measure, scratch, field, peer, codec, bound, fill)
+            runs = {peer: [] for peer in ("operanda", *PEERS[codec])}
+            for _ in range(ROUNDS):
+                if (field, codec) == ("turbulence", "zfp"):
+                    ceilings.append(apart(measure_ceiling, scratch, bound))
+                for peer, own in runs.items():
+                    own.append(apart(measure, scratch, field, peer, codec, bound, fill))
+            for peer, own in runs.items():
+                found = {key: min(run[key] for run in own) for key in own[0]}
                 results[field, codec, peer] = found
                 lossy = codec in ("zfp", "sz3", "mgard")
                 label = f"{field}, {codec}{f' {bound:g}' * lossy}" if peer == "operanda" else ""
                 times = [milliseconds(found[key]) for key in ("write", "read", "slice")]
                 error = f"{found['error']:.2g}" if lossy or found["error"] else ""
                 rows.append([label, peer, *times, f"{found['ratio']:.2f}", error])
+    results["turbulence", "zfp", "ceiling"] = {"write": min(ceilings)}
     header = ["workload", "by", "write, ms", "read, ms", "slice, ms", "ratio", "largest error"]
     return results, table(header, rows)

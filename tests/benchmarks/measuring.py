@@ -8,7 +8,9 @@ import sys
 import time
 from pathlib import Path
 
-REPEATS = 7
+REPEATS = 4
+# A shared machine has slow spells, so rivals take turns and each keeps its best.
+ROUNDS = 3
 
 
 def seconds(job):

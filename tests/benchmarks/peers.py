@@ -78,6 +78,19 @@ def library(path, codec, bound, fill, data):
     return pair[0], lambda box: pair[1](blob).reshape(data.shape)[box]
 
 
+def ceiling(bound, data):
+    """zfpy alone on Operanda's tiles, with a thread a core: no file and no checks."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    import zfpy
+
+    from operanda import get_operator
+
+    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)))
+    tiles = [tile.data for tile in get_operator("zfp", accuracy=bound).split(data)]
+    return lambda: list(pool.map(lambda tile: zfpy.compress_numpy(tile, tolerance=bound), tiles))
+
+
 def h5py(path, codec, bound, fill, data):
     import h5py
     import hdf5plugin

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import race
-from measuring import apart, best, memory_mib, milliseconds, remove, reset_peak, table
+from measuring import ROUNDS, apart, best, memory_mib, milliseconds, remove, reset_peak, table
 
 import operanda
 
@@ -78,12 +78,14 @@ def memory(scratch, job):
 def run(scratch):
     path = scratch / "cores.bp"
     np.save(scratch / "field.npy", race.field())
-    times = {
-        "108 variables of 1 MiB, one thread": apart(mid_sized, path, 1),
-        "108 variables of 1 MiB, two threads": apart(mid_sized, path, 2),
-        "one array, one process": apart(by_ranks, path, False),
-        "one array, 2 MPI ranks": apart(by_ranks, path, True, ranks=2),
+    jobs = {
+        "108 variables of 1 MiB, one thread": lambda: apart(mid_sized, path, 1),
+        "108 variables of 1 MiB, two threads": lambda: apart(mid_sized, path, 2),
+        "one array, one process": lambda: apart(by_ranks, path, False),
+        "one array, 2 MPI ranks": lambda: apart(by_ranks, path, True, ranks=2),
     }
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(ROUNDS)]
+    times = {name: min(each[name] for each in rounds) for name in jobs}
     peaks = {job: apart(memory, scratch, job) for job in MEMORY_JOBS}
     for codec in ("plain", "zfp", "sz3"):
         remove(scratch / f"{codec}.bp")

@@ -41,6 +41,13 @@ def _others(results):
             0.7,
             None,
         )
+        best_possible = field["zfp", "library"]["write"] / field["zfp", "ceiling"]["write"]
+        yield (
+            "ZFP write's ceiling: zfpy alone on all cores, over `library`",
+            best_possible,
+            None,
+            None,
+        )
         yield "ZFP, the library's ratio over ours", against("zfp", "library", "ratio"), None, 1.01
         yield (
             "SZ3, our ratio over the library's",
@@ -69,15 +76,20 @@ def _others(results):
         yield "`operanda ls`, ms", 1000 * start["operanda ls"], None, 400
 
 
+def _judged(value, low, high):
+    if not (low or high):
+        return "", ""
+    met = value >= low if low else value <= high
+    return f"at least {low}" if low else f"at most {high}", "met" if met else "**missed**"
+
+
 def report(results):
     def cell(value, goal):
         return f"{value:.3g}" + (f" ({goal}{', **missed**' * (value < goal)})" if goal else "")
 
     rows = [[name, peer, *(cell(*job) for job in jobs)] for name, peer, jobs in speed_ups(results)]
     others = [
-        [what, f"{value:.3g}", f"at least {low}" if low else f"at most {high}", verdict]
-        for what, value, low, high in _others(results)
-        for verdict in ["met" if (value >= low if low else value <= high) else "**missed**"]
+        [what, f"{value:.3g}", *_judged(value, *ends)] for what, value, *ends in _others(results)
     ]
     header = ["times as fast (target)", "as", "write", "read", "slice, or last step"]
     return f"{table(header, rows)}\n\n{table(['', 'measured', 'target', ''], others)}"
