@@ -71,7 +71,11 @@ class Recipe:
                 'the configuration of the operanda codec is {"operators": [spec, ...]}'
             )
         for name, pairs in map(parse_spec, specs):
-            hidden = _reader_keys(operanda.operators()[name])
+            try:
+                hidden = _reader_keys(operanda.operators()[name])
+            except PluginError as error:
+                # The catalogue's error is a KeyError too, which Zarr takes for malformed metadata.
+                raise PluginError(str(error)) from error
             if named := [key for key in pairs if key.lower() in hidden]:
                 raise ParameterError(
                     f"a codec's metadata may not give {name} its {named[0]}: "
