@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from xarray import Variable
 
 from operanda.plugin import (
     DIMENSIONS,
@@ -16,6 +15,7 @@ from operanda.plugin import (
 )
 from operanda_xarray._encoding import PACKING
 from operanda_xarray._output import Output
+from operanda_xarray._typing import Variable
 
 _TIME = ("units", "calendar")
 

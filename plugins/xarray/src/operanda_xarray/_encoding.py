@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from xarray import Variable, conventions
+from xarray import conventions
 from xarray.coding.strings import CharacterArrayCoder, EncodedStringCoder
 
 from operanda.plugin import Array
+from operanda_xarray._typing import Variable
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 _NUMBERS = "biufc"

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from xarray import Variable
 
 from operanda.plugin import (
     DIMENSIONS,
@@ -29,6 +28,7 @@ from operanda.plugin import (
 )
 from operanda_xarray._encoding import as_characters, encoded, is_text
 from operanda_xarray._operators import Rules
+from operanda_xarray._typing import Variable
 
 Box = tuple[slice, ...]
 

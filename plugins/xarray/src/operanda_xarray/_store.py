@@ -6,7 +6,6 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
-from xarray import Variable
 from xarray.backends import AbstractDataStore
 from xarray.core.indexing import LazilyIndexedArray
 
@@ -24,6 +23,7 @@ from operanda.plugin import (
 )
 from operanda_xarray._array import StoredArray, preferred_chunks
 from operanda_xarray._source import Source
+from operanda_xarray._typing import Variable
 
 _STEP = "step"
 

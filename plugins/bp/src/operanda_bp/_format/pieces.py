@@ -70,7 +70,8 @@ def stored_variable(
     if len(axes) > 1:
         raise CorruptError(f"the ranks disagree on how many axes {name!r} has")
     _, shapes, *columns, extremes = zip(*parts, strict=True)
-    counts, starts, locations, sizes = (np.frombuffer(b"".join(c), "<u8") for c in columns)
+    tables: list[Array] = [np.frombuffer(b"".join(column), "<u8") for column in columns]
+    counts, starts, locations, sizes = tables
     shape: Shape = tuple(np.frombuffer(next(filter(None, shapes), b""), "<u8").tolist())
     if max(counts.max(), starts.max(initial=0), sizes.max(initial=0)) >= MAX_ARRAY_BYTES:
         raise CorruptError(f"a block of {name!r} has an impossible size or start in md.0")
