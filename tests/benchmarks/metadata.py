@@ -3,11 +3,12 @@
 import importlib
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import race
-from measuring import apart, best, milliseconds, table
+from measuring import apart, milliseconds, seconds, table
 
 WORKLOADS = {"1,000 variables, 20 steps": (1000, 20), "2 variables, 10,000 steps": (2, 10_000)}
 
@@ -28,10 +29,13 @@ def starting(scratch):
         "import operanda": [sys.executable, "-c", "import operanda"],
         "operanda ls": [Path(sys.executable).with_name("operanda"), "ls", scratch / "listed.bp"],
     }
-    return {
-        name: best(lambda c=command: subprocess.run(c, check=True, capture_output=True), repeats=15)
-        for name, command in commands.items()
-    }
+    # They take turns, or a slow spell of the machine would fall on one of them alone.
+    times = {name: [] for name in commands}
+    for _ in range(15):
+        for name, command in commands.items():
+            job = partial(subprocess.run, command, check=True, capture_output=True)
+            times[name].append(seconds(job))
+    return {name: min(found) for name, found in times.items()}
 
 
 def run(scratch):

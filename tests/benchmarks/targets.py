@@ -41,13 +41,8 @@ def _others(results):
             0.7,
             None,
         )
-        best_possible = field["zfp", "library"]["write"] / field["zfp", "ceiling"]["write"]
-        yield (
-            "ZFP write's ceiling: zfpy alone on all cores, over `library`",
-            best_possible,
-            None,
-            None,
-        )
+        bare = field["zfp", "library"]["write"] / field["zfp", "ceiling"]["write"]
+        yield "zfpy alone on all cores, times as fast as `library`", bare, None, None
         yield "ZFP, the library's ratio over ours", against("zfp", "library", "ratio"), None, 1.01
         yield (
             "SZ3, our ratio over the library's",
