@@ -24,6 +24,12 @@ def best(job, before=lambda: None, repeats=REPEATS):
     return min((before(), seconds(job))[1] for _ in range(repeats))
 
 
+def best_in_turns(jobs, rounds=ROUNDS):
+    """For each name, the shortest time that its job returns. Every round runs each job once."""
+    found = [{name: job() for name, job in jobs.items()} for _ in range(rounds)]
+    return {name: min(each[name] for each in found) for name in jobs}
+
+
 def remove(path):
     path = Path(path)
     shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import race
-from measuring import apart, milliseconds, seconds, table
+from measuring import apart, best_in_turns, milliseconds, seconds, table
 
 WORKLOADS = {"1,000 variables, 20 steps": (1000, 20), "2 variables, 10,000 steps": (2, 10_000)}
 
@@ -16,6 +16,10 @@ WORKLOADS = {"1,000 variables, 20 steps": (1000, 20), "2 variables, 10,000 steps
 def measure(module, path, variables, steps):
     runs = [race.small(importlib.import_module(module), path, variables, steps) for _ in range(2)]
     return {key: min(run[key] for run in runs) for key in runs[0]}
+
+
+def command_seconds(command):
+    return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
 def starting(scratch):
@@ -29,13 +33,8 @@ def starting(scratch):
         "import operanda": [sys.executable, "-c", "import operanda"],
         "operanda ls": [Path(sys.executable).with_name("operanda"), "ls", scratch / "listed.bp"],
     }
-    # They take turns, or a slow spell of the machine would fall on one of them alone.
-    times = {name: [] for name in commands}
-    for _ in range(15):
-        for name, command in commands.items():
-            job = partial(subprocess.run, command, check=True, capture_output=True)
-            times[name].append(seconds(job))
-    return {name: min(found) for name, found in times.items()}
+    jobs = {name: partial(command_seconds, command) for name, command in commands.items()}
+    return best_in_turns(jobs, rounds=15)
 
 
 def run(scratch):

@@ -8,7 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import race
-from measuring import ROUNDS, apart, best, memory_mib, milliseconds, remove, reset_peak, table
+from measuring import (
+    apart,
+    best,
+    best_in_turns,
+    memory_mib,
+    milliseconds,
+    remove,
+    reset_peak,
+    table,
+)
 
 import operanda
 
@@ -84,8 +93,7 @@ def run(scratch):
         "one array, one process": lambda: apart(by_ranks, path, False),
         "one array, 2 MPI ranks": lambda: apart(by_ranks, path, True, ranks=2),
     }
-    rounds = [{name: job() for name, job in jobs.items()} for _ in range(ROUNDS)]
-    times = {name: min(each[name] for each in rounds) for name in jobs}
+    times = best_in_turns(jobs)
     peaks = {job: apart(memory, scratch, job) for job in MEMORY_JOBS}
     for codec in ("plain", "zfp", "sz3"):
         remove(scratch / f"{codec}.bp")
